@@ -1,0 +1,139 @@
+"""The commands that build a run. Each imports its work late, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes, Jobs, RunPath, ShardText, with_settings
+from ebtwas.settings import FIELDS, names_for, resolve
+
+if TYPE_CHECKING:
+    from ebtwas.pipeline.rundir import Run
+
+Out = Annotated[Path, typer.Option(help="The run directory: new, empty, or an earlier run to resume.")]
+
+
+@with_settings(*FIELDS)
+def run(
+    genotypes: Genotypes, expression: Expression, out: Out, covariates: Covariates = None, config: Config = None,
+    jobs: Jobs = None, *, flags: Flags,
+) -> None:  # fmt: skip
+    """Run every stage, from the input files to weights and scores."""
+    settings = resolve(flags, config)
+    from ebtwas.pipeline.check import Inputs
+    from ebtwas.pipeline.cv import comparison
+    from ebtwas.pipeline.stages import run_all
+    from ebtwas.pipeline.workers import job_count
+
+    finished = run_all(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
+    if settings.cv:
+        print(comparison(finished))
+
+
+@with_settings(*FIELDS)
+def check(
+    genotypes: Genotypes, expression: Expression, covariates: Covariates = None, config: Config = None, *, flags: Flags
+) -> None:
+    """Check the inputs' headers against each other, and write nothing."""
+    settings = resolve(flags, config)
+    from ebtwas.pipeline import check as stage
+
+    stage.check(stage.Inputs(genotypes, expression, covariates or []), settings)
+    print("The headers agree.")
+
+
+@with_settings(*FIELDS)
+def ingest(
+    genotypes: Genotypes, expression: Expression, out: Out, covariates: Covariates = None, config: Config = None,
+    jobs: Jobs = None, *, flags: Flags,
+) -> None:  # fmt: skip
+    """Read the input files into a run directory, and record the settings of all stages."""
+    settings = resolve(flags, config)
+    from ebtwas.pipeline import ingest as stage
+    from ebtwas.pipeline.check import Inputs
+    from ebtwas.pipeline.workers import job_count
+
+    stage.ingest(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
+
+
+def _reopen(path: Path, flags: Flags, config: Path | None, *stages: str) -> "Run":
+    from ebtwas.pipeline.rundir import open_run
+
+    stored = open_run(path)
+    return stored.with_settings(resolve(flags, config, stored.settings), *stages)
+
+
+def _per_gene(stage: str, opened: "Run", jobs: int | None, shard: str | None) -> None:
+    from ebtwas.pipeline.shards import parse_shard
+    from ebtwas.pipeline.stages import run_stage
+    from ebtwas.pipeline.workers import job_count
+
+    run_stage(opened, stage, job_count(jobs), parse_shard(shard))
+
+
+@with_settings(*names_for("filter"))
+def filter_(run: RunPath, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
+    """Filter variants by frequency and lists, then prune by LD."""
+    from ebtwas.pipeline.filter import filter_variants
+    from ebtwas.pipeline.workers import job_count
+
+    filter_variants(_reopen(run, flags, config, "filter"), job_count(jobs))
+
+
+@with_settings(*names_for("assign"))
+def assign(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
+    """Choose each gene's cis-SNPs."""
+    _per_gene("assign", _reopen(run, flags, config, "assign"), jobs, shard)
+
+
+@with_settings("pooled_variance")
+def ols(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
+    """Fit least squares per tissue, with covariates."""
+    _per_gene("ols", _reopen(run, flags, config), jobs, shard)
+
+
+def prior(run: RunPath, jobs: Jobs = None) -> None:
+    """Learn finemap's prior ahead of an array job. Otherwise fit and cv do it."""
+    from ebtwas.pipeline.prior import ensure_priors
+    from ebtwas.pipeline.workers import job_count
+
+    opened = _reopen(run, {}, None)
+    ensure_priors(opened, job_count(jobs), for_fit=True, for_cv=opened.settings.cv)
+
+
+@with_settings(*names_for("fit", "model"))
+def fit(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
+    """Fit the weights."""
+    _per_gene("fit", _reopen(run, flags, config, "model"), jobs, shard)
+
+
+@with_settings("methods", "seed", "folds", "folds_by", "select_once")
+def cv(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
+    """Cross-validate, and compare the methods. --method here leaves the weights alone."""
+    from ebtwas.pipeline.cv import comparison
+
+    opened = _reopen(
+        run, {"cv_methods" if name == "methods" else name: v for name, v in flags.items()}, config, "model"
+    )
+    _per_gene("cv", opened, jobs, shard)
+    if shard is None:
+        print(comparison(opened))
+
+
+def merge(run: RunPath) -> None:
+    """Join finished shards, or name those to run again."""
+    from ebtwas.pipeline import merge as stage
+    from ebtwas.pipeline.cv import comparison
+
+    opened = _reopen(run, {}, None)
+    stage.merge(opened)
+    if opened.has("scores"):
+        print(comparison(opened))
+
+
+def status(run: RunPath) -> None:
+    """Show which stages and shards are done."""
+    from ebtwas.pipeline import merge as stage
+
+    print(stage.status(_reopen(run, {}, None)))

@@ -1,0 +1,82 @@
+"""Files appear whole or not at all."""
+
+import os
+import re
+import shutil
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ebtwas.errors import InputError
+
+SUFFIX = ".ebtwas-tmp"
+
+
+def _beside(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(f".{path.name[:120]}@{socket.gethostname()}@{os.getpid()}{SUFFIX}")
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` when the block ends well."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a folder or a device, and the result is one file. Give a file name.")
+    temporary = _beside(path)
+    try:
+        yield temporary
+        with temporary.open("rb") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        if error.filename is None or Path(error.filename) == temporary:
+            error.filename = str(path)
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: Path, kind: str) -> Iterator[Path]:
+    """Like `atomic_file`. An existing folder is replaced only if it holds nothing but an earlier result of `kind`."""
+    path = path.resolve()
+    listing = f".ebtwas-{kind}"
+    if path.exists():
+        ours = {listing, *(path / listing).read_text().splitlines()} if (path / listing).is_file() else set()
+        if not path.is_dir() or any(str(entry.relative_to(path)) not in ours for entry in path.rglob("*")):
+            raise InputError(f"{path} holds files that are not an earlier {kind} result. Give a new or empty folder.")
+    temporary, retired = _beside(path), _beside(path.with_name(path.name + ".old"))
+    sweep(path.parent)
+    temporary.mkdir()
+    try:
+        yield temporary
+        with (temporary / listing).open("w") as names:
+            names.writelines(f"{entry.relative_to(temporary)}\n" for entry in temporary.rglob("*"))
+        if path == Path.cwd():  # Replacing it would strand the user's shell in a deleted folder.
+            retired.mkdir()
+            for source, target in ((path, retired), (temporary, path)):
+                for entry in source.iterdir():
+                    entry.rename(target / entry.name)
+        else:
+            if path.exists():
+                path.rename(retired)
+            temporary.rename(path)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+        shutil.rmtree(retired, ignore_errors=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_file(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def sweep(folder: Path) -> None:
+    """Remove the temporary files of processes that died on this host."""
+    for path in folder.glob(f".*@{socket.gethostname()}@*{SUFFIX}"):
+        with suppress(PermissionError):
+            try:
+                os.kill(int(re.findall(r"\d+", path.name)[-1]), 0)
+            except ProcessLookupError:
+                shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)

@@ -1,0 +1,117 @@
+"""BGZF, the blocked gzip of htslib. Any byte range can be decompressed without an index."""
+
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+
+from isal import igzip, igzip_lib, isal_zlib
+
+from ebtwas.errors import InputError
+
+MAGIC = b"\x1f\x8b\x08\x04"
+HEADER_BYTES = 18
+END_MARKER = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+MAX_BLOCK = 1 << 16
+
+
+def is_block(head: bytes) -> bool:
+    return len(head) >= HEADER_BYTES and head.startswith(MAGIC) and head[10:16] == b"\x06\x00BC\x02\x00"
+
+
+def _block_size(head: bytes) -> int:
+    return int.from_bytes(head[16:18], "little") + 1
+
+
+def damaged(path: Path, detail: str) -> InputError:
+    return InputError(f"{path} is truncated or damaged ({detail}). Copy or download it again.")
+
+
+def require_end_marker(path: Path) -> None:
+    """A file cut between two blocks is valid gzip; only the missing marker gives it away."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - len(END_MARKER), 0))
+        if file.read() != END_MARKER:
+            raise damaged(path, "the BGZF end-of-file marker is missing")
+
+
+def next_block(path: Path, offset: int) -> int:
+    """The start of the first block at or after `offset`."""
+    with path.open("rb") as file:
+        file.seek(offset)
+        data = file.read(3 * MAX_BLOCK)
+    at = data.find(MAGIC)
+    while at >= 0:
+        if is_block(head := data[at : at + HEADER_BYTES]):
+            following = data[at + _block_size(head) :][:HEADER_BYTES]
+            if not following or is_block(following):
+                return offset + at
+        at = data.find(MAGIC, at + 1)
+    if len(data) < len(END_MARKER):
+        return offset + len(data)
+    raise damaged(path, f"no BGZF block near byte {offset:,}")
+
+
+def read_blocks(path: Path, start: int, stop: int) -> Iterator[bytes]:
+    """The content of the blocks from byte `start` to byte `stop`, each checked against its CRC."""
+    with path.open("rb", buffering=1 << 20) as file:
+        file.seek(start)
+        while start < stop:
+            head = file.read(HEADER_BYTES)
+            if not is_block(head) or _block_size(head) < len(END_MARKER):
+                raise damaged(path, f"no BGZF block at byte {start:,}")
+            try:
+                block = head + file.read(_block_size(head) - HEADER_BYTES)
+                yield igzip_lib.decompress(block, flag=igzip_lib.DECOMP_GZIP, bufsize=MAX_BLOCK)
+            except igzip_lib.IsalError:
+                raise damaged(path, f"the block at byte {start:,} fails its check") from None
+            start += _block_size(head)
+    if start != stop:
+        raise damaged(path, f"a block runs past byte {stop:,}")
+
+
+def index_of(path: Path) -> Path | None:
+    """The file's index, if it has one. An index of other content is refused; file times are no guide after a copy."""
+    indexes = [index for suffix in (".csi", ".tbi") if (index := Path(f"{path}{suffix}")).is_file()]
+    for index in indexes:
+        try:
+            end = _indexed_end(igzip.decompress(index.read_bytes()))
+            current = end == 0 or _is_end_of_data(path, end)
+        except (OSError, EOFError, struct.error, isal_zlib.error, InputError):
+            current = False
+        if not current:
+            raise InputError(
+                f"{index} is stale or damaged: it does not describe {path.name}. "
+                "Delete it, or rebuild it with `bcftools index -f`."
+            )
+    return indexes[0] if indexes else None
+
+
+def _is_end_of_data(path: Path, virtual_offset: int) -> bool:
+    block, within, size = virtual_offset >> 16, virtual_offset & 0xFFFF, path.stat().st_size
+    if not size - 2 * MAX_BLOCK <= block <= size:
+        return False
+    rest = b"".join(read_blocks(path, block, size))
+    return within <= len(rest) and not rest[within:].strip()
+
+
+def _indexed_end(index: bytes) -> int:
+    """The virtual offset at which the last record of a TBI or CSI index ends."""
+    is_csi = index.startswith(b"CSI\x01")
+    if is_csi:
+        _, depth, names_length = struct.unpack_from("<3I", index, 4)
+        (n_contigs,), at = struct.unpack_from("<I", index, 16 + names_length), 20 + names_length
+    else:
+        depth, n_contigs, at = 5, struct.unpack_from("<I", index, 4)[0], 36 + struct.unpack_from("<I", index, 32)[0]
+    summary_bin = (8 ** (min(depth, 10) + 1) - 1) // 7 + 1
+    bin_header = struct.Struct("<I8xI" if is_csi else "<II")
+    end = 0
+    for _ in range(n_contigs):
+        (n_bins,), at = struct.unpack_from("<I", index, at), at + 4
+        for _ in range(n_bins):
+            number, n_chunks = bin_header.unpack_from(index, at)
+            at += bin_header.size + 16 * n_chunks
+            if n_chunks and number != summary_bin:
+                end = max(end, struct.unpack_from("<Q", index, at - 8)[0])
+        if not is_csi:
+            at += 4 + 8 * struct.unpack_from("<I", index, at)[0]
+    return end

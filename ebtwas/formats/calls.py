@@ -1,0 +1,113 @@
+"""Variants in memory and in the run directory: an Arrow table, with each variant's calls packed into bytes.
+
+A code is 20,000 times the share of a donor's alleles that are ALT, or -1 when missing. Hard calls take two bits a
+donor and other dosages sixteen; the length of the bytes tells which.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ebtwas.arrays import Array
+
+FULL = 20_000
+SCHEMA = pa.schema(
+    {
+        "chrom": pa.string(),
+        "pos": pa.int64(),
+        "file_id": pa.string(),
+        "ref": pa.string(),
+        "alt": pa.string(),
+        "passed": pa.bool_(),
+        "ploidy": pa.int8(),  # 1 where every call is haploid, else 2
+        "af": pa.float64(),
+        "maf": pa.float64(),
+        "calls": pa.binary(),
+    }
+)
+_SHIFTS = np.array([0, 2, 4, 6], np.uint8)
+_FOUR_CODES = np.array([0, FULL // 2, FULL, -1], np.int16)[(np.arange(256)[:, None] >> _SHIFTS) & 3].view(np.uint64)[
+    :, 0
+]
+
+
+class Variant(NamedTuple):
+    chrom: str
+    pos: int
+    file_id: str
+    ref: str
+    alt: str
+    passed: bool
+    ploidy: int
+    codes: Array
+
+
+def frequencies(alt_total: Array, full_total: Array) -> tuple[Array, Array]:
+    """ALT and minor allele frequencies, from integers so that swapping the alleles leaves the MAF exactly alone."""
+    called = np.maximum(full_total, 1)
+    return alt_total / called, np.minimum(alt_total, full_total - alt_total) / called
+
+
+def variant_table(variants: Sequence[Variant]) -> pa.Table:
+    if not variants:
+        return SCHEMA.empty_table()
+    *described, rows = zip(*variants, strict=True)
+    codes = np.array(rows, np.int16)
+    af, maf = frequencies(np.maximum(codes, 0).sum(axis=1), FULL * (codes >= 0).sum(axis=1))
+    hard = ((codes % (FULL // 2) == 0) | (codes < 0)).all(axis=1)
+    two_bits = np.pad((codes // (FULL // 2)).astype(np.uint8) & 3, ((0, 0), (0, -codes.shape[1] % 4)))
+    packed = two_bits[:, ::4] | two_bits[:, 1::4] << 2 | two_bits[:, 2::4] << 4 | two_bits[:, 3::4] << 6
+    calls = [(packed[row] if hard[row] else codes[row].astype("<i2")).tobytes() for row in range(len(codes))]
+    return pa.table([*map(list, described), af, maf, calls], schema=SCHEMA)
+
+
+def bytes_and_offsets(column: pa.ChunkedArray | pa.Array) -> tuple[Array, Array]:
+    array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    _, offsets, data = array.buffers()
+    return np.frombuffer(data or b"", np.uint8), np.frombuffer(offsets, np.int32, len(array) + 1, 4 * array.offset)
+
+
+def unpack(calls: pa.ChunkedArray | pa.Array, n_donors: int) -> Array:
+    """Codes, as variants x donors."""
+    if len(calls) == 0:
+        return np.empty((0, n_donors), np.int16)
+    data, offsets = bytes_and_offsets(calls)
+    width = (n_donors + 3) // 4
+    hard = np.diff(offsets) == width
+    if hard.all():
+        packed = data[offsets[0] : offsets[-1]].reshape(-1, width)
+        return np.ascontiguousarray(_FOUR_CODES.take(packed).view(np.int16)[:, :n_donors])
+    codes = np.empty((len(hard), n_donors), np.int16)
+    for row, is_hard, start, end in zip(codes, hard, offsets, offsets[1:], strict=False):
+        row[:] = _FOUR_CODES.take(data[start:end]).view(np.int16)[:n_donors] if is_hard else data[start:end].view("<i2")
+    return codes
+
+
+def dosages(variants: pa.Table, n_donors: int) -> Array:
+    """ALT counts as donors x variants. A missing call gets the variant's mean."""
+    codes = unpack(variants["calls"], n_donors)
+    shares = np.where(codes < 0, variants["af"].to_numpy()[:, None], codes / FULL)
+    return (shares * variants["ploidy"].to_numpy()[:, None]).T
+
+
+def centred_dosages(variants: pa.Table, n_donors: int) -> Array:
+    """`dosages` less a constant near their mean, in float32.
+
+    The constant is a multiple of 1/16, so hard calls stay exact, and swapping the alleles negates every bit exactly.
+    """
+    result = np.empty((n_donors, len(variants)), np.float32)
+    for start in range(0, len(variants), 256):
+        part = variants.slice(start, 256)
+        codes = unpack(part["calls"], n_donors)
+        missing = codes < 0
+        n_called = np.maximum(n_donors - missing.sum(axis=1), 1)
+        excess = np.maximum(codes, 0).sum(axis=1) - n_called * (FULL // 2)
+        centre = 625 * np.round(excess / (625 * n_called))
+        centred = (codes - (centre + FULL // 2).astype(np.int16)[:, None]).astype(np.float32)
+        if missing.any():
+            centred = np.where(missing, (excess / n_called - centre).astype(np.float32)[:, None], centred)
+        centred /= (FULL / part["ploidy"].to_numpy().astype(float)).astype(np.float32)[:, None]
+        result[:, start : start + 256] = centred.T
+    return result

@@ -1,0 +1,124 @@
+"""Open any input: its compression and encoding are told from its bytes, and damage is refused."""
+
+import bz2
+import codecs
+import hashlib
+import io
+import lzma
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from isal import igzip, isal_zlib
+
+from ebtwas import limits
+from ebtwas.errors import InputError
+from ebtwas.formats import bgzf
+
+HASHED_BYTES = 256 << 20
+NOT_DATA = (".tbi", ".csi", ".gzi", ".idx", ".md5", ".bak", ".log", ".md", "~")
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("ebtwas-legacy", _as_windows_1252)
+
+
+def first_bytes(path: Path, count: int = 18) -> bytes:
+    if not path.is_file():
+        state = "is not a regular file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {state}. Give the path of a file; pipes cannot be read twice.")
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from None
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """The decompressed content."""
+    magic = first_bytes(path)
+    if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a spreadsheet or a zip archive. Save it as CSV or TSV, or unpack it.")
+    if bgzf.is_block(magic):
+        bgzf.require_end_marker(path)
+    stream: Any
+    if magic.startswith(b"\x1f\x8b"):
+        stream = igzip.open(path)
+    elif magic.startswith(b"BZh") and magic[4:6] == b"1A":
+        stream = bz2.open(path)  # noqa: SIM115
+    elif magic.startswith(b"\xfd7zXZ"):
+        stream = lzma.open(path)  # noqa: SIM115
+    elif magic.startswith(b"\x28\xb5\x2f\xfd"):
+        import pyarrow as pa
+
+        stream = io.BufferedReader(pa.input_stream(path, compression="zstd"))
+    else:
+        stream = path.open("rb")
+    with stream:
+        try:
+            yield stream
+        except (EOFError, OSError, zlib.error, isal_zlib.error, lzma.LZMAError) as error:
+            raise bgzf.damaged(path, str(error)) from None
+
+
+def read_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Numbered lines, without their endings. Bytes that are not UTF-8 are read as Windows-1252."""
+    with open_bytes(path) as stream:
+        encoding = _encoding(stream.peek(256)[:256])
+        text = io.TextIOWrapper(stream, encoding, "ebtwas-legacy" if encoding == "utf-8-sig" else "strict")
+        number = 0
+        try:
+            while line := text.readline(limits.LINE_BYTES + 1):
+                number += 1
+                if len(line) > limits.LINE_BYTES:
+                    raise line_too_long(f"{path}, line {number}")
+                if "\0" in line:
+                    raise InputError(f"{path}, line {number}: binary data, not text. Give a text table.")
+                yield number, line.rstrip("\n\x1a")
+        except UnicodeError:
+            raise InputError(f"{path}, after line {number}: not valid {encoding}. Save the file as UTF-8.") from None
+
+
+def line_too_long(place: str) -> InputError:
+    return InputError(
+        f"{place}: a line is longer than the limit of {limits.LINE_BYTES >> 20} MB. Check the line endings."
+    )
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+        if zeros.count(0) > 0.6 * len(zeros) and others.count(0) < 0.1 * len(others):
+            return encoding
+    return "utf-8-sig"
+
+
+def data_files(folder: Path) -> list[Path]:
+    """A folder's files, without indexes, hidden files, lock files and notes."""
+    return [
+        path
+        for path in sorted(folder.iterdir())
+        if not path.is_dir()
+        and not path.name.lower().startswith((".", "~$", "readme", "thumbs.db", "desktop.ini"))
+        and not path.name.lower().endswith(NOT_DATA)
+    ]
+
+
+def digest(path: Path) -> str:
+    """Changes when the file does. A large file is known by its size, time and first megabyte, to save reading it."""
+    head, status = first_bytes(path, 1 << 20), path.stat()
+    if status.st_size > HASHED_BYTES:
+        return hashlib.sha256(f"{status.st_size} {status.st_mtime_ns}".encode() + head).hexdigest()[:24]
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:24]

@@ -1,0 +1,80 @@
+"""When two spellings name the same donor, gene or chromosome."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+PLINK_NUMBERS = {"X": "23", "Y": "24", "MT": "26"}
+
+
+def chromosome_key(name: str) -> str:
+    key = name.upper().removeprefix("CHR")
+    return "MT" if key == "M" else (key.lstrip("0") or "0") if key.isdigit() else key
+
+
+def match_chromosomes(wanted: Iterable[str], available: Collection[str]) -> dict[str, str]:
+    """Map keys to keys. X is PLINK's 23, unless a side has both, as in species with more chromosomes."""
+    keys = set(wanted)
+    matched = {key: key for key in keys if key in available}
+    for pair in PLINK_NUMBERS.items():
+        for ours, theirs in (pair, pair[::-1]):
+            if ours in keys and theirs in available and theirs not in keys and ours not in available:
+                matched[ours] = theirs
+    return matched
+
+
+def built_variant_id(chrom: str, pos: int, ref: str, alt: str) -> str:
+    return f"{chrom}_{pos}_{ref}_{alt}"
+
+
+def without_version(gene: str) -> str:
+    return re.sub(r"^(ENS[A-Z]*\d+)\.\d+", r"\1", gene)
+
+
+def _as_r_writes(name: str) -> str:
+    return re.sub(r"^x(?=[\d.])", "", re.sub(r"[\W_]", ".", name.casefold()))
+
+
+def _as_number(name: str) -> str:
+    name = _as_r_writes(name)
+    return name.lstrip("0") if name.isdigit() else name
+
+
+def match_ids(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
+    """Each name's index in `known`.
+
+    Exact matches come first. What is left may match after R's rewriting, a change of case or a spreadsheet's loss of
+    leading zeros, but only where that pairs one name with one ID.
+    """
+    found: list[int | None] = [None] * len(names)
+    spellings: tuple[Callable[[str], str], ...] = (str, _as_r_writes, _as_number)
+    for spelling in spellings:
+        taken = set(found)
+        groups: dict[str, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+        for index, name in enumerate(names):
+            if found[index] is None:
+                groups[spelling(name)][0].append(index)
+        if not groups:
+            break
+        for index, name in enumerate(known):
+            if index not in taken:
+                groups[spelling(name)][1].append(index)
+        for ours, theirs in groups.values():
+            if len(ours) == len(theirs) == 1:
+                found[ours[0]] = theirs[0]
+    return found
+
+
+def file_names(names: Iterable[str]) -> dict[str, str]:
+    """A safe file name for each name, distinct even where the file system ignores case."""
+    result: dict[str, str] = {}
+    taken: set[str] = set()
+    for name in names:
+        safe = stem = re.sub(r"^[.-]|[^A-Za-z0-9._-]", "_", name)[:100]
+        copy = 1
+        while safe.lower() in taken:
+            copy += 1
+            safe = f"{stem}_{copy}"
+        taken.add(safe.lower())
+        result[name] = safe
+    return result

@@ -1,0 +1,1 @@
+"""The stages, the run directory and the workers."""

@@ -1,0 +1,69 @@
+"""`cv`: out-of-fold predictions and their scores. Each fold repeats all that looks at expression."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebtwas.pipeline.assign import assigned_snps, selection_of
+from ebtwas.pipeline.cohort import cohort_of
+from ebtwas.pipeline.fit import fit_methods, options_of
+from ebtwas.pipeline.plan import Block
+from ebtwas.pipeline.prior import load_prior
+from ebtwas.pipeline.rundir import Run, read_table
+from ebtwas.pipeline.schemas import Rows
+from ebtwas.stats.folds import score_predictions
+from ebtwas.stats.methods import METHODS
+from ebtwas.stats.selection import select
+
+
+def cv_block(run: Run, block: Block) -> dict[str, pa.Table]:
+    cohort, settings = cohort_of(run), run.settings
+    methods, selection = settings.scored_methods, selection_of(settings)
+    options = [options_of(settings, cohort.tissues)] * settings.folds
+    if "finemap" in methods:
+        options = [replace(own, prior=load_prior(run, fold)) for fold, own in enumerate(options)]
+    needs_selection = not all(METHODS[name].whole_window for name in methods)
+    assigned = assigned_snps(run, block) if settings.select_once else {}
+    genes = [gene for gene in block.genes if gene.gene_id in assigned or not settings.select_once]
+    rows = Rows("scores")
+    for loaded in cohort.load(genes, cohort.fold_designs):
+        target = np.zeros(loaded.observed.shape)
+        predicted = {name: np.zeros_like(target) for name in methods}
+        with_model = {name: np.zeros(len(target), int) for name in methods}
+        chosen = np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, np.empty(0, int)))
+        for split, own in zip(loaded.splits, options, strict=True):
+            np.copyto(target, split.target, where=split.held_out)
+            if needs_selection and not settings.select_once:
+                chosen, _ = select(split.data, selection)
+            for name, given, outcome in fit_methods(split.data, chosen, methods, own):
+                if not isinstance(outcome, str) and len(used := np.flatnonzero(outcome.weights.any(axis=0))):
+                    prediction = split.data.take_snps(given[used]).predict(outcome.weights[:, used])
+                    np.copyto(predicted[name], prediction, where=split.held_out)
+                    with_model[name] += outcome.weights.any(axis=1)
+        scored = np.flatnonzero(np.any([split.data.active for split in loaded.splits], axis=0))
+        for name in methods:
+            scores = score_predictions(target[scored], predicted[name][scored], loaded.observed[scored])
+            rows.add(len(scored), {
+                "gene_id": loaded.gene.gene_id, "tissue": np.array(cohort.tissues, object)[scored], "method": name,
+                **asdict(scores), "folds_with_model": with_model[name][scored],
+            })  # fmt: skip
+    return {"scores": rows.table()}
+
+
+def comparison(run: Run) -> str:
+    """The methods side by side, averaged over gene-tissue pairs."""
+    scores = read_table(run.require("scores"), ["method", "pmse", "null_pmse", "r2", "pval"])
+    if len(scores) == 0:
+        return "No gene could be scored; genes.parquet says why."
+    lines = [f"{'method':<10}{'pairs':>10}{'PMSE':>12}{'PMSE/mean':>11}{'mean r2':>9}{'p < 0.05':>10}"]
+    for method in run.settings.scored_methods:
+        own = scores.filter(pc.equal(scores["method"], method))
+        pmse, null, r2, pval = (own[name].to_numpy() for name in ("pmse", "null_pmse", "r2", "pval"))
+        lines.append(
+            f"{method:<10}{len(own):>10,}{pmse.mean():>12.5g}{(pmse / null).mean():>11.4f}{r2.mean():>9.4f}"
+            f"{(pval < 0.05).mean():>10.1%}"
+        )
+    lines.append(f"{'mean alone':<10}{len(own):>10,}{null.mean():>12.5g}{1:>11.4f}")
+    return "\n".join(lines)

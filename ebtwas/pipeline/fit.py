@@ -1,0 +1,94 @@
+"""`fit`: each method's weights, on all donors."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ebtwas.arrays import Array
+from ebtwas.errors import CannotFit
+from ebtwas.formats.matrix import read_similarity
+from ebtwas.pipeline.assign import CONSTANT, assigned_snps, block_path
+from ebtwas.pipeline.cohort import cohort_of
+from ebtwas.pipeline.plan import Block
+from ebtwas.pipeline.prior import load_prior
+from ebtwas.pipeline.rundir import Run, read_table
+from ebtwas.pipeline.schemas import Rows
+from ebtwas.settings import Settings
+from ebtwas.stats.finemap.prior import Prior
+from ebtwas.stats.methods import METHODS
+from ebtwas.stats.selection import marginal_z
+from ebtwas.stats.training import Estimate, Options, Training
+
+MIN_INCLUSION = 0.001
+
+
+def options_of(settings: Settings, tissues: list[str], prior: Prior | None = None) -> Options:
+    similarity = read_similarity(Path(settings.tissue_similarity), tissues) if settings.tissue_similarity else None
+    return Options(
+        settings.pooled_variance, settings.components, settings.inner_folds, similarity, prior, settings.max_weights,
+        settings.seed,
+    )  # fmt: skip
+
+
+def fit_methods(
+    data: Training, chosen: Array, methods: Sequence[str], options: Options
+) -> Iterator[tuple[str, Array, Estimate | str]]:
+    """Each method, the SNPs it was given, and its estimate or why it has none. `cv` calls this too."""
+    selected = data.take_snps(chosen)
+    for name in methods:
+        method = METHODS[name]
+        snps, given = (np.arange(data.x.shape[1]), data) if method.whole_window else (chosen, selected)
+        outcome: Estimate | str = ""
+        try:
+            if not data.active.any():
+                outcome = CONSTANT
+            elif len(snps):
+                outcome = method.fit(given, options)
+        except CannotFit as obstacle:
+            outcome = str(obstacle)
+        if isinstance(outcome, Estimate) and not np.isfinite(outcome.weights).all():
+            raise FloatingPointError(f"{name} returned weights that are not finite")
+        yield name, snps, outcome
+
+
+def fit_block(run: Run, block: Block) -> dict[str, pa.Table]:
+    cohort, assigned, methods = cohort_of(run), assigned_snps(run, block), run.settings.methods
+    options = options_of(run.settings, cohort.tissues, load_prior(run, None) if "finemap" in methods else None)
+    selected = read_table(block_path(run, "assign", "selected", block)).to_pydict()
+    reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
+    names = np.array(cohort.tissues, object)
+    weights, inclusion, fits = Rows("weights"), Rows("inclusion"), Rows("fits")
+    # A gene with no chosen SNP gets one placeholder, so that it passes through the same loop.
+    snps_to_load = None
+    if not any(METHODS[name].whole_window for name in methods):
+        snps_to_load = [assigned.get(gene.gene_id, gene.candidates()[:1]) for gene in block.genes]
+    for loaded in cohort.load(block.genes, [cohort.design], snps_to_load):
+        gene = loaded.gene.gene_id
+        chosen = np.searchsorted(loaded.indexes, assigned.get(gene, np.empty(0, int)))
+        z = marginal_z(loaded.data).astype(np.float32)
+        for method, given, outcome in fit_methods(loaded.data, chosen, methods, options):
+            record = {"gene_id": gene, "method": method, "n_snps": 0, "n_tissues": 0, "tuning": "{}"}
+            if isinstance(outcome, str):
+                fits.add(1, record | {"reason": outcome or reasons[gene]})
+                continue
+            tissues, snps = np.nonzero(outcome.weights)
+            weights.add(len(snps), {
+                **loaded.describe(given[snps]),
+                "tissue": names[tissues],
+                "method": method,
+                "weight": outcome.weights[tissues, snps],
+                "sd": np.nan if outcome.sd is None else outcome.sd[tissues, snps],
+                "marginal_z": z[tissues, given[snps]],
+            })  # fmt: skip
+            if outcome.inclusion is not None:
+                likely = np.flatnonzero(outcome.inclusion >= MIN_INCLUSION)
+                inclusion.add(
+                    len(likely), {**loaded.describe(likely), "method": method, "pip": outcome.inclusion[likely]}
+                )
+            sizes = {"n_snps": len(np.unique(snps)), "n_tissues": len(np.unique(tissues))}
+            reason = "" if len(snps) else "every weight was shrunk to zero"
+            fits.add(1, record | sizes | {"reason": reason, "tuning": json.dumps(outcome.tuning)})
+    return {"weights": weights.table(), "inclusion": inclusion.table(), "fits": fits.table()}

@@ -1,0 +1,62 @@
+"""The tables that the per-gene stages write."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+TEXT, COUNT, REAL = pa.string(), pa.int64(), pa.float64()
+SITE = {"variant_id": TEXT, "chrom": TEXT, "pos": COUNT, "ref": TEXT, "alt": TEXT}
+SCHEMAS = {
+    "snps": pa.schema({"gene_id": TEXT, **SITE, "variant_index": COUNT}),
+    "selected": pa.schema({"gene_id": TEXT, "n_snps": COUNT, "n_tissues": COUNT, "reason": TEXT}),
+    "ols": pa.schema({
+        "gene_id": TEXT, "tissue": TEXT, "variant_id": TEXT, "effect": REAL, "se": REAL,
+        "residual_variance": REAL, "n_samples": COUNT, "residual_dof": COUNT,
+    }),
+    "weights": pa.schema({
+        "gene_id": TEXT, "tissue": TEXT, **SITE, "method": TEXT, "weight": REAL, "sd": REAL, "marginal_z": pa.float32(),
+        "variant_index": COUNT,
+    }),
+    "inclusion": pa.schema({"gene_id": TEXT, **SITE, "method": TEXT, "pip": REAL}),
+    "fits": pa.schema({
+        "gene_id": TEXT, "method": TEXT, "n_snps": COUNT, "n_tissues": COUNT, "reason": TEXT, "tuning": TEXT,
+    }),
+    "scores": pa.schema({
+        "gene_id": TEXT, "tissue": TEXT, "method": TEXT, "n_samples": COUNT, "pmse": REAL, "null_pmse": REAL,
+        "r": REAL, "r2": REAL, "pval": REAL, "folds_with_model": COUNT,
+    }),
+    "genes": pa.schema({
+        "gene_id": TEXT, "status": TEXT, "reason": TEXT, "n_snps": COUNT, "n_candidates": COUNT, "n_tissues": COUNT,
+        "chrom": TEXT, "start": COUNT, "end": COUNT,
+    }),
+}  # fmt: skip
+# The last table of a stage is written last, and marks a block as finished.
+STAGE_TABLES = {
+    "assign": ("snps", "selected"),
+    "ols": ("ols",),
+    "fit": ("weights", "inclusion", "fits"),
+    "cv": ("scores",),
+}
+
+
+class Rows:
+    """Collects one block's rows of a table. A scalar is repeated down its column."""
+
+    def __init__(self, name: str) -> None:
+        self._schema = SCHEMAS[name]
+        self._columns: dict[str, list[Any]] = {column: [] for column in self._schema.names}
+
+    def add(self, size: int, columns: Mapping[str, Any]) -> None:
+        for field in self._schema:
+            value = columns[field.name]
+            if isinstance(value, str | int | float):
+                value = np.full(size, value, dtype=object if field.type == TEXT else None)
+            self._columns[field.name].append(value)
+
+    def table(self) -> pa.Table:
+        if not self._columns["gene_id"]:
+            return self._schema.empty_table()
+        arrays = [pa.array(np.concatenate(self._columns[field.name]), field.type) for field in self._schema]
+        return pa.table(arrays, schema=self._schema)

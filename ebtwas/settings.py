@@ -1,0 +1,169 @@
+"""Every setting, once: its default, range, help text and the stage that it affects."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+from ebtwas import limits
+from ebtwas.errors import InputError, Problems
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "stepwise": {},
+    "paper": {"prune": True, "selection": "stouffer"},
+    "finemap": {"methods": ("finemap",)},
+}
+METHOD_NAMES = ("ols", "ls", "ls-r", "uls", "lls", "utmost", "isa", "mash", "enet", "finemap")
+
+
+def _setting(default: Any, kind: type, stage: str, text: str, **rules: Any) -> Any:
+    return field(default=default, metadata={"kind": kind, "stage": stage, "help": text, **rules})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Stage `model` stands for both `fit` and `cv`. Paths are kept as absolute strings."""
+
+    preset: str = _setting("stepwise", str, "run", "A bundle of settings.", choices=tuple(PRESETS))
+    cv: bool = _setting(True, bool, "run", "Cross-validate.")
+
+    dosage_field: str = _setting(
+        "auto", str, "genotypes", "VCF field to read; auto takes DS where a record has it.", choices=("auto", "GT")
+    )
+    sample_map: str | None = _setting(None, Path, "expression", "Table of sample ID and donor ID.")
+    annotation: str | None = _setting(None, Path, "expression", "GTF or BED, for expression without positions.")
+    inverse_normal: bool = _setting(False, bool, "expression", "Rank-normalise each gene in each tissue.")
+    min_donors: int = _setting(1, int, "expression", "Drop tissues with fewer donors.", range=(1, limits.DONORS))
+
+    maf: float = _setting(0.05, float, "filter", "Least minor allele frequency.", range=(0, 0.5))
+    snp_list: str | None = _setting(None, Path, "filter", "Keep only these variant IDs (a list or a .bim).")
+    drop_indels: bool = _setting(False, bool, "filter", "Keep single-base variants only.")
+    drop_ambiguous: bool = _setting(False, bool, "filter", "Drop A/T and C/G SNPs.")
+    keep_failed: bool = _setting(False, bool, "filter", "Keep records whose FILTER is neither PASS nor '.'.")
+    prune: bool = _setting(False, bool, "filter", "Prune by LD, as PLINK 1.9 does.")
+    prune_window: int = _setting(50, int, "filter", "Variants in a pruning window.", range=(2, 100_000))
+    prune_step: int = _setting(5, int, "filter", "Variants between pruning windows.", range=(1, 100_000))
+    prune_r2: float = _setting(0.2, float, "filter", "Prune pairs above this r-squared.", range=(0, 1))
+
+    window: int = _setting(1_000_000, int, "assign", "Bases on each side of the TSS.", range=(0, 10**9))
+    selection: str = _setting(
+        "stepwise", str, "assign", "How SNPs are chosen.", choices=("stepwise", "stouffer", "window")
+    )
+    gene_snps: str | None = _setting(None, Path, "assign", "Table of gene and variant ID; replaces selection.")
+    genes: str | None = _setting(None, Path, "assign", "Fit only the genes in this list.")
+    stouffer_p: float = _setting(1e-6, float, "assign", "Two-sided p of Stouffer selection.", range=(1e-300, 1))
+    min_snps: int = _setting(1, int, "assign", "Skip genes with fewer chosen SNPs.", range=(1, 500))
+    max_snps: int = _setting(20, int, "assign", "Most SNPs that selection keeps.", range=(1, 500))
+    skip_excess: bool = _setting(False, bool, "assign", "Skip genes where more than --max-snps pass.")
+
+    methods: tuple[str, ...] = _setting(
+        ("ls", "ols"), tuple, "fit", "Repeat for several; the first is exported.", choices=METHOD_NAMES, flag="method"
+    )
+    pooled_variance: bool = _setting(False, bool, "model", "One noise variance for all tissues, as in the paper.")
+    tissue_similarity: str | None = _setting(None, Path, "model", "Tissue-by-tissue matrix, for ls, uls and ls-r.")
+    components: int | None = _setting(None, int, "model", "K of lls; else chosen on validation data.", range=(1, 20))
+    inner_folds: int | None = _setting(None, int, "model", "Folds that tune enet, utmost and lls.", range=(1, 100))
+    max_weights: int = _setting(200, int, "model", "Most SNPs in a finemap model.", range=(1, 1000))
+    seed: int = _setting(0, int, "model", "Seed of folds and samplers.", range=(0, 2**32 - 1))
+
+    cv_methods: tuple[str, ...] = _setting(
+        (), tuple, "cv", "Methods to score, if not those fitted.", choices=METHOD_NAMES, flag="cv_method"
+    )
+    folds: int = _setting(10, int, "cv", "Number of folds.", range=(2, 100))
+    folds_by: str = _setting(
+        "donor",
+        str,
+        "cv",
+        "Hold out whole donors, or split each tissue as the paper does.",
+        choices=("donor", "tissue"),
+    )
+    select_once: bool = _setting(False, bool, "cv", "Reuse the SNPs chosen on all donors, as the paper does.")
+
+    @property
+    def scored_methods(self) -> tuple[str, ...]:
+        return self.cv_methods or self.methods
+
+
+FIELDS: dict[str, Field[Any]] = {entry.name: entry for entry in fields(Settings)}
+
+
+def names_for(*stages: str) -> list[str]:
+    return [name for name, entry in FIELDS.items() if entry.metadata["stage"] in stages]
+
+
+def flag_of(name: str) -> str:
+    return "--" + FIELDS[name].metadata.get("flag", name).replace("_", "-")
+
+
+def resolve(flags: Mapping[str, Any], config: Path | None = None, stored: Settings | None = None) -> Settings:
+    """Flags override the config file, which overrides the run's stored settings or else the preset."""
+    problems = Problems()
+    values = _checked(_read_config(config), problems, config) if config else {}
+    values |= _checked({name: value for name, value in flags.items() if value is not None}, problems, None)
+    problems.raise_any()
+    if stored and values.get("preset", stored.preset) != stored.preset:
+        raise InputError(f"{config}: the run has preset {stored.preset}. To change it, use `ebtwas run` or `ingest`.")
+    settings = replace(stored or Settings(**PRESETS[values.get("preset", "stepwise")]), **values)
+    for smaller, larger in (("min_snps", "max_snps"), ("prune_step", "prune_window")):
+        if getattr(settings, smaller) > getattr(settings, larger):
+            raise InputError(f"{flag_of(smaller)} exceeds {flag_of(larger)}. Lower the first or raise the second.")
+    return settings
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(known)}."
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    from ebtwas.formats.files import read_lines
+
+    try:
+        document = tomllib.loads("\n".join(line for _, line in read_lines(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}. Write lines such as `maf = 0.05`.") from None
+    # Sections only group keys for the reader.
+    sections = [value if isinstance(value, dict) else {key: value} for key, value in document.items()]
+    values: dict[str, Any] = {}
+    for key, value in (item for section in sections for item in section.items()):
+        name = {"method": "methods"}.get(key, key.replace("-", "_"))
+        if name in values:
+            raise InputError(f"{path}: '{key}' is set twice. Keep one.")
+        values[name] = value
+    return values
+
+
+def _checked(values: Mapping[str, Any], problems: Problems, config: Path | None) -> dict[str, Any]:
+    checked = {}
+    for name, value in values.items():
+        with problems.collect():
+            if name not in FIELDS:
+                raise InputError(f"{config}: unknown key '{name}'. {suggestion(name, FIELDS)}")
+            place = f"{config}: {name}" if config else flag_of(name)
+            checked[name] = _convert(value, FIELDS[name].metadata, place, config.parent if config else Path())
+    return checked
+
+
+def _convert(value: Any, rules: Mapping[str, Any], place: str, folder: Path) -> Any:
+    kind = rules["kind"]
+    if kind is Path and isinstance(value, str | Path):
+        return str((folder / Path(value).expanduser()).absolute())
+    if kind is tuple and isinstance(value, str | list | tuple) and value:
+        entries = [value] if isinstance(value, str) else value
+        value = tuple(dict.fromkeys(name.strip() for entry in entries for name in str(entry).split(",")))
+    elif (kind is float and type(value) is int) or (kind is int and type(value) is float and value.is_integer()):
+        value = kind(value)
+    if type(value) is not kind:
+        expected = {bool: "true or false", int: "a whole number", float: "a number", tuple: "a list of names"}
+        raise InputError(f"{place} is {value!r}. Give {expected.get(kind, 'text in quotes')}.")
+    if "range" in rules and not rules["range"][0] <= value <= rules["range"][1]:
+        raise InputError(
+            f"{place} is {value}, out of range. Give a value from {rules['range'][0]} to {rules['range'][1]}."
+        )
+    for word in (value if kind is tuple else [value]) if "choices" in rules else []:
+        if word not in rules["choices"]:
+            raise InputError(f"{place}: unknown value '{word}'. {suggestion(word, rules['choices'])}")
+    return value

@@ -1,0 +1,105 @@
+"""Which donors train each tissue, and the projection that removes that tissue's covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebtwas.arrays import Array
+
+RANK_TOLERANCE = 1e-9
+# A SNP that keeps less of its sum of squares after the covariates is constant, as far as float32 can tell.
+CONSTANT_SHARE = 1e-4
+
+
+@dataclass(frozen=True)
+class Design:
+    """One training set. All folds share `basis` and differ only in the small matrices."""
+
+    basis: Array  # tissues x covariates x donors; orthonormal over each tissue's donors, padded with zeros
+    basis32: Array
+    train: Array  # tissues x donors, boolean
+    root: Array  # tissues x covariates x covariates; `root @ basis` is orthonormal over the training donors
+    dof: Array  # training donors minus the rank of the covariates
+    uniform: bool  # every tissue has the same donors and covariates
+
+    def adjust(self, values: Array) -> Array:
+        """Subtract the covariate fit of the training donors from every donor (tissues x donors)."""
+        basis = self.basis32 if values.dtype == np.float32 else self.basis
+        coordinates = self.root @ (basis @ (values * self.train)[:, :, None])
+        coefficients = (coordinates.transpose(0, 2, 1) @ self.root).astype(values.dtype)
+        return values - (coefficients @ basis)[:, 0]
+
+    def project(self, values: Array) -> Array:
+        """Training residuals, and zero for all other donors."""
+        return self.adjust(values) * self.train
+
+    def restrict(self, keep: Array) -> "Design":
+        """Train on the donors that are also in `keep` (tissues x donors, or donors)."""
+        train = self.train & keep
+        changed = np.flatnonzero((train != self.train).any(axis=1))
+        root, dof = self.root.copy(), self.dof.copy()
+        root[changed], dof[changed] = _orthonormaliser(self.basis[changed], train[changed])
+        return replace(self, train=train, root=root, dof=dof, uniform=self.uniform and bool((train == train[0]).all()))
+
+    def take(self, tissues: Array) -> "Design":
+        parts = (self.basis, self.basis32, self.train, self.root, self.dof)
+        basis, basis32, train, root, dof = (part[tissues] for part in parts)
+        return Design(basis, basis32, train, root, dof, self.uniform)
+
+
+def make_design(observed: Array, covariates: Sequence[Array] | None = None, *, intercept: bool = True) -> Design:
+    """`covariates[t]` has one row per observed donor of tissue t. Constant and collinear columns are harmless."""
+    bases = [
+        covariate_basis(np.empty((int(have.sum()), 0)) if covariates is None else covariates[t], intercept=intercept)
+        for t, have in enumerate(observed)
+    ]
+    basis = np.zeros((len(observed), max(1, *(len(own) for own in bases)), observed.shape[1]))
+    for padded, own, have in zip(basis, bases, observed, strict=True):
+        padded[: len(own), have] = own
+    uniform = bool((observed == observed[0]).all() and (basis == basis[0]).all())
+    root, dof = _orthonormaliser(basis, observed)
+    return Design(basis, basis.astype(np.float32), observed, root, dof, uniform)
+
+
+def covariate_basis(covariates: Array, *, intercept: bool = True) -> Array:
+    """Orthonormal rows that span the covariates (donors x covariates), whatever their units."""
+    n_donors = len(covariates)
+    if n_donors == 0:
+        return np.empty((0, 0))
+    columns = covariates - covariates.mean(axis=0) if intercept else covariates
+    norms = np.linalg.norm(columns, axis=0)
+    varying = norms > 1e-13 * np.linalg.norm(covariates, axis=0)
+    columns = columns[:, varying] / norms[varying]
+    if intercept:
+        columns = np.column_stack([np.full(n_donors, n_donors**-0.5), columns])
+    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    # Files round their numbers, so a collinear column is collinear to about six digits only.
+    return left[:, singular > 1e-5].T
+
+
+def _orthonormaliser(basis: Array, train: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh((basis * train[:, None, :]) @ basis.transpose(0, 2, 1))
+    kept = values > RANK_TOLERANCE
+    scale = kept / np.sqrt(np.where(kept, values, 1.0))
+    return scale[:, :, None] * vectors.transpose(0, 2, 1), train.sum(axis=1) - kept.sum(axis=1)
+
+
+def snp_squares(designs: Sequence[Design], x: Array) -> Array:
+    """Each SNP's sum of squares after the covariates (designs x tissues x SNPs); zero where it is constant.
+
+    `x` is donors x SNPs. The designs share a basis, so each is the total minus its held-out part.
+    """
+    x = x.astype(np.float32, copy=False)
+    train = np.stack([design.train for design in designs])
+    raw = (train.reshape(-1, len(x)).astype(np.float32) @ (x * x)).reshape(*train.shape[:2], -1)
+    squares = raw.copy()
+    for tissue, basis in enumerate(designs[0].basis32):
+        anywhere = train[:, tissue].any(axis=0)
+        total = (basis * anywhere) @ x
+        for index, design in enumerate(designs):
+            held_out = np.flatnonzero(anywhere & ~design.train[tissue])
+            explained = design.root[tissue].astype(np.float32) @ (total - basis[:, held_out] @ x[held_out])
+            squares[index, tissue] -= np.einsum("kp,kp->p", explained, explained)
+    squares[squares <= CONSTANT_SHARE * raw] = 0
+    return squares

@@ -1,0 +1,1 @@
+"""The multi-tissue sum of single effects, and its empirical Bayes prior."""

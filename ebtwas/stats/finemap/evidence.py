@@ -1,0 +1,63 @@
+"""What one gene says about the prior, in a form small enough to pool across genes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebtwas.arrays import Array
+from ebtwas.stats.finemap.fit import SumOfEffects
+from ebtwas.stats.finemap.prior import Prior, distance_bins
+from ebtwas.stats.training import Training
+
+DRAWS = 12
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A few SNPs stand for each term's whole window, with importance weights, so any prior can be tried on them."""
+
+    tissues: Array
+    information: Array
+    scores: Array  # tissues x terms x draws
+    log_multiplicity: Array  # terms x draws: how many SNPs each draw stands for
+    bins: Array  # terms x draws
+    window: Array  # SNPs in each distance bin
+
+
+def gather_evidence(data: Training, prior: Prior) -> Evidence:
+    fit = SumOfEffects(data, prior)
+    fit.add_terms()
+    fit.update_noise()
+    fit.refit_terms()
+    bins = distance_bins(data.distance)
+    quantiles = (np.arange(DRAWS) + 0.5) / DRAWS
+    draws = [(term, np.searchsorted(term.shares.cumsum(), quantiles)) for term in fit.terms]
+    return Evidence(
+        fit.tissues,
+        fit.information,
+        np.stack([term.scores[:, drawn] for term, drawn in draws], axis=1),
+        np.stack([term.log_outside - np.log(DRAWS * term.shares[drawn]) for term, drawn in draws]),
+        np.stack([bins[term.snps[drawn]] for term, drawn in draws]),
+        np.bincount(bins[fit.snp_probability > 0], minlength=len(prior.distance_odds)),
+    )
+
+
+def noise_products(data: Training, explained: Array) -> Array:
+    """Sums of products of standardised residuals between tissues, and their numbers (2 x tissues x tissues).
+
+    The SNPs in `explained` are regressed out first, so that shared effects do not pass for shared noise.
+    """
+    residual = data.y.copy()
+    directions: list[Array] = []
+    for snp in explained:
+        direction = data.design.project(np.broadcast_to(data.x[:, snp].astype(float), data.y.shape))
+        for earlier in directions:
+            direction -= earlier * (earlier * direction).sum(axis=1, keepdims=True)
+        lengths = np.linalg.norm(direction, axis=1, keepdims=True)
+        directions.append(direction / np.where(lengths > 1e-4, lengths, np.inf))
+        residual -= directions[-1] * (directions[-1] * residual).sum(axis=1, keepdims=True)
+    left = (residual**2).sum(axis=1)
+    usable = left > 1e-10 * data.y_squares
+    observed = (data.design.train & usable[:, None]).astype(float)
+    residual *= np.sqrt(observed.sum(axis=1) / np.where(usable, left, np.inf))[:, None]
+    return np.stack([residual @ residual.T, observed @ observed.T])

@@ -1,0 +1,159 @@
+"""Learn the prior from many genes by EM. Pseudo-counts hold every part near the fixed prior when genes are few."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebtwas.arrays import Array
+from ebtwas.stats.finemap.evidence import Evidence
+from ebtwas.stats.finemap.noise import factor_loadings
+from ebtwas.stats.finemap.prior import FIXED_CORRELATIONS, SCALES, Prior, fixed_prior
+from ebtwas.stats.finemap.single_effect import EffectModel, normalise, probability
+
+ITERATIONS = 12
+PSEUDO_EFFECTS = 10.0
+PSEUDO_COVARIANCE = 2.0
+PSEUDO_DONORS = 200.0
+EFFECTS_PER_PATTERN = 25
+MAX_PATTERNS = 8
+N_FIXED = len(FIXED_CORRELATIONS)
+
+
+def noise_prior(products: Array) -> Prior:
+    """The fixed prior with a learned noise correlation, from the summed `noise_products` of the genes."""
+    correlation = products[0] / (products[1] + PSEUDO_DONORS)
+    np.fill_diagonal(correlation, 1)
+    return replace(fixed_prior(len(correlation)), noise_loadings=factor_loadings(correlation))
+
+
+@dataclass
+class Counts:
+    """The expected sufficient statistics of one E-step."""
+
+    components: Array  # like `Prior.weights`
+    gradients: Array  # patterns x tissues x tissues; U + U G U / count is the EM update of covariance U
+    at_distance: Array
+    exposure: Array  # per distance bin: the expected effects, were its odds 1
+    terms: Array  # (first, further) x (non-empty, all)
+
+
+def learn_prior(genes: Sequence[Evidence], start: Prior) -> Prior:
+    prior = _with_patterns(start, _initial_patterns(genes, start))
+    anchors = prior.covariances
+    for _ in range(ITERATIONS if genes else 0):
+        prior = _maximise(prior, _expect(genes, prior), start, anchors)
+    return prior
+
+
+def _expect(genes: Sequence[Evidence], prior: Prior) -> Counts:
+    n_patterns, n_bins = len(prior.covariances), len(prior.distance_odds)
+    counts = Counts(
+        np.zeros_like(prior.weights), np.zeros_like(prior.covariances), np.zeros(n_bins), np.zeros(n_bins),
+        np.zeros((2, 2)),
+    )  # fmt: skip
+    for gene in genes:
+        model = EffectModel(prior.take(gene.tissues), gene.information)
+        posterior = model.posterior(gene.scores.reshape(len(gene.tissues), -1))
+        total_odds = gene.window @ prior.distance_odds
+        log_odds = posterior.log_factor.reshape(gene.bins.shape) + gene.log_multiplicity
+        log_odds += np.log(prior.distance_odds[gene.bins] / total_odds)
+        inclusion = np.zeros_like(log_odds)
+        for term, row in enumerate(log_odds):
+            shares, log_factor = normalise(row)
+            non_empty = probability(log_factor, prior.non_empty[min(term, 1)])
+            inclusion[term] = non_empty * shares
+            counts.terms[min(term, 1)] += non_empty, 1
+        counts.at_distance += np.bincount(gene.bins.ravel(), inclusion.ravel(), n_bins)
+        counts.exposure += inclusion.sum() * gene.window / total_odds
+        shares = posterior.shares * inclusion.ravel()
+        counts.components[np.r_[:n_patterns, n_patterns + gene.tissues]] += shares.sum(axis=2)
+        if n_patterns > N_FIXED:
+            gradients = _covariance_gradients(model, posterior.rotated, shares, gene.information)
+            counts.gradients[np.ix_(np.arange(N_FIXED, n_patterns), gene.tissues, gene.tissues)] += gradients
+    return counts
+
+
+def _covariance_gradients(model: EffectModel, rotated: Array, shares: Array, information: Array) -> Array:
+    learned = slice(N_FIXED, model.n_patterns)
+    shares, kept = shares[learned], 1 / (1 + SCALES[:, None] * model.values[learned, None, :])
+    scaled = np.sqrt(shares * SCALES[:, None])[:, :, None, :] * kept[..., None] * rotated[learned, None]
+    inner = (scaled @ scaled.mT).sum(axis=1)
+    diagonal = np.arange(len(information))
+    inner[:, diagonal, diagonal] -= ((shares.sum(axis=2) * SCALES)[:, :, None] * kept).sum(axis=1)
+    back = model.rotation[learned] @ information
+    return back.mT @ inner @ back
+
+
+def _maximise(prior: Prior, counts: Counts, start: Prior, anchors: Array) -> Prior:
+    n_patterns = len(prior.covariances)
+    per_pattern = counts.components.sum(axis=1)
+    covariances = prior.covariances.copy()
+    for k in range(N_FIXED, n_patterns):
+        current = covariances[k]
+        total = per_pattern[k] * current + current @ counts.gradients[k] @ current + PSEUDO_COVARIANCE * anchors[k]
+        covariances[k] = (total + total.T) / (2 * total.diagonal().mean())
+
+    pattern_shares = per_pattern + PSEUDO_EFFECTS * _with_patterns(start, anchors[N_FIXED:]).weights.sum(axis=1)
+    # Which tissue has lone effects, and each pattern's scales, are noisy counts: both lean on the pooled ones.
+    lone = pattern_shares[n_patterns:]
+    pattern_shares[n_patterns:] = lone.sum() * (lone + 3) / (lone + 3).sum()
+    by_scale = counts.components.copy()
+    by_scale[n_patterns:] = by_scale[n_patterns:].sum(axis=0)
+    pooled = counts.components.sum(axis=0) + PSEUDO_EFFECTS * start.weights.sum(axis=0)
+    by_scale += PSEUDO_EFFECTS * pooled / pooled.sum()
+    weights = by_scale * (pattern_shares / by_scale.sum(axis=1))[:, None]
+
+    expected = counts.exposure * start.distance_odds
+    expected *= counts.at_distance.sum() / max(expected.sum(), 1e-300)
+    return replace(
+        prior,
+        covariances=covariances,
+        weights=weights / weights.sum(),
+        distance_odds=start.distance_odds * (counts.at_distance + 3) / (expected + 3),
+        non_empty=(counts.terms[:, 0] + 4 * start.non_empty) / (counts.terms[:, 1] + 4),
+    )
+
+
+def _with_patterns(start: Prior, patterns: Array) -> Prior:
+    if len(patterns) == 0:
+        return start
+    added = np.tile(start.weights.sum(axis=0) / len(patterns), (len(patterns), 1))
+    weights = np.vstack([start.weights[:N_FIXED], added, start.weights[N_FIXED:]])
+    return replace(start, covariances=np.concatenate([start.covariances, patterns]), weights=weights / weights.sum())
+
+
+def _initial_patterns(genes: Sequence[Evidence], start: Prior) -> Array:
+    """Starting covariances, from clusters of the directions of clear effects in more than one tissue."""
+    n_tissues = start.covariances.shape[1]
+    directions = []
+    for gene in genes:
+        model = EffectModel(start.take(gene.tissues), gene.information)
+        posterior = model.posterior(gene.scores[:, :, gene.scores.shape[2] // 2])
+        clear = (posterior.log_factor > 10) & (posterior.shares[:N_FIXED].sum(axis=(0, 1)) > 0.5)
+        for effect in np.linalg.solve(gene.information, posterior.scores[:, clear]).T:
+            direction = np.zeros(n_tissues)
+            direction[gene.tissues] = effect / np.linalg.norm(effect)
+            directions.append(direction)
+    n_patterns = min(MAX_PATTERNS, len(directions) // EFFECTS_PER_PATTERN, 2 * (n_tissues - 1))
+    if n_patterns == 0:
+        return np.empty((0, n_tissues, n_tissues))
+    rows = np.array(directions)
+    groups = [rows, *_cluster_lines(rows, n_patterns - 1)] if n_patterns > 2 else [rows]
+    return np.stack([0.95 * n_tissues * rows.T @ rows / len(rows) + 0.05 * np.eye(n_tissues) for rows in groups])
+
+
+def _cluster_lines(rows: Array, n_clusters: int) -> list[Array]:
+    """k-means on unit vectors whose sign means nothing."""
+    closeness = (rows @ rows.T) ** 2
+    covered = np.zeros(len(rows))
+    seeds = []
+    for _ in range(n_clusters):
+        seeds.append(int(np.argmax(np.maximum(closeness, covered).sum(axis=1))))
+        covered = np.maximum(covered, closeness[seeds[-1]])
+    centres = rows[seeds]
+    for _ in range(10):
+        labels = np.abs(rows @ centres.T).argmax(axis=1)
+        groups = [rows[labels == label] for label in np.unique(labels)]
+        centres = np.stack([np.linalg.eigh(group.T @ group)[1][:, -1] for group in groups])
+    return [group for group in groups if len(group) >= 5]

@@ -1,0 +1,59 @@
+"""Fold labels, and the scores of out-of-fold predictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebtwas.arrays import Array
+
+
+def donor_folds(observed: Array, n_folds: int, seed: int) -> Array:
+    """One label per donor, repeated for each tissue: a held-out donor is in no tissue's training set."""
+    return np.broadcast_to(_labels(observed.any(axis=0), n_folds, np.random.default_rng(seed)), observed.shape)
+
+
+def tissue_folds(observed: Array, n_folds: int, seed: int) -> Array:
+    """The paper's scheme: each tissue is split on its own."""
+    rng = np.random.default_rng(seed)
+    return np.stack([_labels(have, n_folds, rng) for have in observed])
+
+
+def inner_folds(train: Array, n_folds: int, seed: int) -> list[Array]:
+    """Masks of validation donors for tuning. A single fold means one split that holds out a fifth."""
+    labels = _labels(train.any(axis=0), n_folds if n_folds > 1 else 5, np.random.default_rng([seed, 1]))
+    return [labels == fold for fold in range(n_folds) if (labels == fold).any()]
+
+
+def _labels(have: Array, n_folds: int, rng: np.random.Generator) -> Array:
+    labels = np.full(len(have), -1)
+    labels[have] = rng.permutation(int(have.sum())) % n_folds
+    return labels
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One value per tissue."""
+
+    n_samples: Array
+    pmse: Array
+    null_pmse: Array
+    r: Array
+    r2: Array  # zero when the correlation is negative: predicting backwards is no skill
+    pval: Array
+
+
+def score_predictions(target: Array, predicted: Array, scored: Array) -> Scores:
+    """Compare two tissues x donors arrays where `scored` holds. Constant predictions have r = 0 and p = 1."""
+    from scipy.special import stdtr
+
+    n_samples = scored.sum(axis=1)
+    count = np.maximum(n_samples, 1)
+    target, predicted = target * scored, predicted * scored
+    a, b = ((values - (values.sum(axis=1) / count)[:, None]) * scored for values in (target, predicted))
+    spread = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
+    defined = (spread > 0) & (n_samples > 2)
+    r = np.clip((a * b).sum(axis=1) / np.where(defined, spread, np.inf), -1, 1)
+    dof = np.maximum(n_samples - 2, 1)
+    pval = np.where(defined, stdtr(dof, -r * np.sqrt(dof / np.maximum(1 - r**2, 1e-300))), 1.0)
+    pmse, null_pmse = ((target - predicted) ** 2).sum(axis=1) / count, (target**2).sum(axis=1) / count
+    return Scores(n_samples, pmse, null_pmse, r, np.maximum(r, 0) ** 2, pval)

@@ -1,0 +1,110 @@
+"""What every method receives and returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ebtwas import limits
+from ebtwas.arrays import Array
+from ebtwas.errors import CannotFit
+from ebtwas.stats.design import Design, snp_squares
+from ebtwas.stats.least_squares import Moments
+
+if TYPE_CHECKING:
+    from ebtwas.stats.finemap.prior import Prior
+
+MIN_DOF = 2
+
+
+@dataclass(frozen=True)
+class Options:
+    pooled_variance: bool = False
+    components: int | None = None  # of `lls`; None chooses on validation data
+    inner_folds: int | None = None  # for tuning; None takes the method's own default
+    similarity: Array | None = None  # tissues x tissues
+    prior: "Prior | None" = None
+    max_weights: int = 200
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    weights: Array  # tissues x SNPs
+    sd: Array | None = None
+    inclusion: Array | None = None  # one probability per SNP
+    tuning: dict[str, float | str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Training:
+    """One gene's training data. Held-out expression is not in here, so no method can see it."""
+
+    x: Array  # donors x SNPs, roughly centred when there is an intercept
+    y: Array  # tissues x donors: residuals after the covariates; zero outside training and in inactive tissues
+    design: Design
+    distance: Array  # of each SNP to the TSS
+    known_squares: Array | None = None  # `squares`, where neighbouring genes have shared the work
+    genotype_cache: dict[str, Any] = field(default_factory=dict)  # work on `x` alone, shared between folds
+
+    @cached_property
+    def active(self) -> Array:
+        """The tissues with something to fit."""
+        return self.y.any(axis=1)
+
+    @cached_property
+    def y_squares(self) -> Array:
+        return np.einsum("tn,tn->t", self.y, self.y)
+
+    @cached_property
+    def squares(self) -> Array:
+        return snp_squares([self.design], self.x)[0] if self.known_squares is None else self.known_squares
+
+    @cached_property
+    def moments(self) -> Moments:
+        x = self.x.astype(np.float64)
+        design = self.design
+        tissues = slice(1) if design.uniform else slice(None)
+        train, basis = design.train[tissues], design.basis[tissues]
+        n_snps = x.shape[1]
+        if len(train) * n_snps**2 > limits.GRAM_ENTRIES:
+            raise CannotFit("too many SNPs for least squares; select among them, or use finemap or enet")
+        if n_snps <= min(len(train), 64):
+            pairs = (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+            raw = (train.astype(float) @ pairs).reshape(-1, n_snps, n_snps)
+        else:
+            raw = np.stack([x[rows].T @ x[rows] for rows in train])
+        explained = design.root[tissues] @ (basis @ (train[:, :, None] * x))
+        gram = raw - explained.transpose(0, 2, 1) @ explained
+        # What the subtraction leaves of a constant SNP is rounding error.
+        varies = np.einsum("tjj->tj", gram) > 1e-10 * np.einsum("tjj->tj", raw)
+        gram *= varies[:, :, None] & varies[:, None, :]
+        return Moments(gram, (self.y @ x) * varies, self.y_squares, design.dof)
+
+    def take_snps(self, snps: Array) -> "Training":
+        return Training(self.x[:, snps], self.y, self.design, self.distance[snps])
+
+    def hold_out(self, donors: Array) -> tuple["Training", Array]:
+        """For tuning: the data without `donors` (a mask), and those donors' adjusted expression, zero elsewhere."""
+        design = self.design.restrict(~donors)
+        y, adjusted = adjust_expression(self.y, design)
+        return Training(self.x, y, design, self.distance), adjusted * (self.design.train & donors)
+
+    def predict(self, weights: Array) -> Array:
+        """Predicted expression of every donor, net of what the covariates predict of it."""
+        return self.design.adjust(weights @ self.x.T.astype(np.float64))
+
+
+def adjust_expression(expression: Array, design: Design) -> tuple[Array, Array]:
+    """Return a `Training.y`, and every donor's expression net of the training donors' covariate fit."""
+    adjusted = design.adjust(expression)
+    y, raw = adjusted * design.train, expression * design.train
+    varies = np.einsum("tn,tn->t", y, y) > 1e-22 * np.einsum("tn,tn->t", raw, raw)
+    y[~varies | (design.dof < MIN_DOF)] = 0
+    return y, adjusted
+
+
+def make_training(x: Array, expression: Array, design: Design) -> Training:
+    """Training data for predictors that have no positions."""
+    return Training(x, adjust_expression(expression, design)[0], design, np.zeros(x.shape[1]))

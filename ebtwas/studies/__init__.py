@@ -1,0 +1,1 @@
+"""Simulated cohorts and the experiments of the paper."""
