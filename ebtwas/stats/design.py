@@ -10,6 +10,7 @@ from ebtwas.arrays import Array
 RANK_TOLERANCE = 1e-9
 # A SNP that keeps less of its sum of squares after the covariates is constant, as far as float32 can tell.
 CONSTANT_SHARE = 1e-4
+CACHED_SNPS = 256
 
 
 @dataclass(frozen=True)
@@ -90,16 +91,23 @@ def snp_squares(designs: Sequence[Design], x: Array) -> Array:
 
     `x` is donors x SNPs. The designs share a basis, so each is the total minus its held-out part.
     """
-    x = x.astype(np.float32, copy=False)
     train = np.stack([design.train for design in designs])
-    raw = (train.reshape(-1, len(x)).astype(np.float32) @ (x * x)).reshape(*train.shape[:2], -1)
-    squares = raw.copy()
-    for tissue, basis in enumerate(designs[0].basis32):
-        anywhere = train[:, tissue].any(axis=0)
-        total = (basis * anywhere) @ x
-        for index, design in enumerate(designs):
-            held_out = np.flatnonzero(anywhere & ~design.train[tissue])
-            explained = design.root[tissue].astype(np.float32) @ (total - basis[:, held_out] @ x[held_out])
-            squares[index, tissue] -= np.einsum("kp,kp->p", explained, explained)
-    squares[squares <= CONSTANT_SHARE * raw] = 0
+    anywhere, basis = train.any(axis=0), designs[0].basis32
+    masks, whole = train.reshape(-1, len(x)).astype(np.float32), (basis * anywhere[:, None]).reshape(-1, len(x))
+    roots = np.stack([design.root for design in designs], axis=1).astype(np.float32)
+    # The held-out donors of each tissue and design, padded to one length with donors of weight zero.
+    held_out = (anywhere & ~train).transpose(1, 0, 2)
+    donors = np.argsort(~held_out, axis=2, kind="stable")[:, :, : held_out.sum(axis=2).max()]
+    held_basis = np.take_along_axis(basis[:, None], donors[:, :, None], axis=3)
+    held_basis *= np.take_along_axis(held_out, donors, axis=2)[:, :, None]
+    squares = np.empty((*train.shape[:2], x.shape[1]), np.float32)
+    for start in range(0, x.shape[1], CACHED_SNPS):
+        part = np.ascontiguousarray(x[:, start : start + CACHED_SNPS], dtype=np.float32)
+        raw = (masks @ (part * part)).reshape(*train.shape[:2], -1)
+        totals = (whole @ part).reshape(*basis.shape[:2], -1)
+        left = raw.copy()
+        for tissue, total in enumerate(totals):
+            explained = roots[tissue] @ (total - held_basis[tissue] @ part[donors[tissue]])
+            left[:, tissue] -= np.einsum("dkp,dkp->dp", explained, explained)
+        squares[:, :, start : start + CACHED_SNPS] = np.where(left > CONSTANT_SHARE * raw, left, 0)
     return squares

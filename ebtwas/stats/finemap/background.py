@@ -55,12 +55,20 @@ class Background:
         self.to_weights = to_features @ tags.from_tags
         self.covariance, self.scale_weights = prior.mean_covariance(), prior.background_weights
 
-    def fit(self, scores: Array, information: Array) -> tuple[Array, Array]:
-        """The posterior mean effects of the features (tissues x features), and the log Bayes factor of each scale."""
+    def log_factor(self, scores: Array, information: Array) -> float:
+        """The Bayes factor of a background against none."""
+        log_weights = self._by_scale(scores, information)[0]
+        return normalise(log_weights[1:])[1] - float(np.log(self.scale_weights[1:].sum()))
+
+    def mean(self, scores: Array, information: Array) -> Array:
+        """The posterior mean effects of the features, as tissues x features."""
+        log_weights, shrunk, rotation = self._by_scale(scores, information)
+        return rotation.T @ np.tensordot(normalise(log_weights)[0], shrunk, 1)
+
+    def _by_scale(self, scores: Array, information: Array) -> tuple[Array, Array, Array]:
         values, rotation = diagonalise(self.covariance, information)
         rotated = rotation @ scores
         variance = BACKGROUND_SCALES[:, None, None] * np.outer(values, self.variances)
-        gain = variance / (1 + variance)
-        log_factors = (gain * rotated**2 - np.log1p(variance)).sum(axis=(1, 2)) / 2
-        shares, _ = normalise(log_factors + np.log(self.scale_weights))
-        return rotation.T @ (np.tensordot(shares, gain, 1) * rotated), log_factors
+        shrunk = variance / (1 + variance) * rotated
+        log_factors = (shrunk * rotated - np.log1p(variance)).sum(axis=(1, 2)) / 2
+        return log_factors + np.log(self.scale_weights), shrunk, rotation

@@ -4,7 +4,7 @@ import numpy as np
 
 from ebtwas.arrays import Array
 
-LOST_SHARE = 0.002
+LOST_SHARE = 0.001
 
 
 def compact(x: Array, genetic: Array, max_snps: int) -> tuple[Array, Array]:

@@ -18,10 +18,10 @@ from ebtwas.stats.finemap.single_effect import EffectModel, normalise, probabili
 from ebtwas.stats.training import Estimate, Options, Training
 
 MAX_TERMS = 16
-POOL = 192  # SNPs that one term keeps in play between scans of the window
-ROUNDS = 3
-# Below this probability of any cis effect a gene gets no model: its weights would be rescaled noise.
-MIN_SIGNAL = 0.3
+POOL = 192  # SNPs that a term keeps in play after its one scan of the window
+ROUNDS = 4
+# A gene whose Bayes factor for any cis effect is lower gets no model: a TWAS would rescale and test its noise.
+MIN_BAYES_FACTOR = 3.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Term:
     log_outside: float  # log of the window's Bayes factor over the pool's
     scores: Array  # tissues x pool, against the residuals of the other terms
     shares: Array  # of each SNP, given that the term is not empty
+    log_factor: float  # of the whole window
     non_empty: float
     weights: Array
     fitted: Array  # tissues x donors, net of covariates
@@ -51,6 +52,7 @@ class SumOfEffects:
         self.x, self.prior = data.x.astype(np.float32, copy=False), prior.take(self.tissues)
         self.design = data.design.take(self.tissues)
         self.sizes = self.design.train.sum(axis=1)
+        self.feature_sd = np.sqrt(self.design.dof / self.sizes)[:, None]  # what the covariates leave of an SD of 1
         self.y_sd = np.sqrt(data.y_squares[self.tissues] / self.design.dof)[:, None]
         self.residual = (data.y[self.tissues] / self.y_sd).astype(np.float32)
         self.per_sd = np.sqrt(self.sizes[:, None] / np.where(squares > 0, squares, np.inf)).astype(np.float32)
@@ -75,20 +77,33 @@ class SumOfEffects:
             if len(self.terms) == 1:
                 self.update_noise()
 
-    def refit_terms(self, rescan: bool = False) -> None:
+    def refit_terms(self) -> None:
         for index, term in enumerate(self.terms):
             self.residual += term.fitted
-            self.terms[index] = self._fit_term(index, None if rescan else term)
+            self.terms[index] = self._fit_term(index, term)
 
-    def refit_background(self, background: Background) -> tuple[Array, Array]:
-        """Return the background's effects on its features, and the log Bayes factor of each of its scales."""
+    def feature_scores(self, background: Background) -> Array:
+        return self._weighted() @ background.features.T / self.feature_sd
+
+    def refit_background(self, background: Background) -> Array:
+        """Return the effects of the background's features."""
         self.residual += self.background_fitted
-        kept = np.sqrt(self.design.dof / self.sizes)[:, None]  # of a feature's SD, after the covariates
-        effects, log_factors = background.fit(self._weighted() @ background.features.T / kept, self.information)
-        effects /= kept
+        effects = background.mean(self.feature_scores(background), self.information) / self.feature_sd
         self.background_fitted = self.design.project(effects.astype(np.float32) @ background.features)
         self.residual -= self.background_fitted
-        return effects, log_factors
+        return effects
+
+    def term_weights(self) -> Array:
+        weights = np.zeros(self.per_sd.shape, np.float32)
+        for term in self.terms:
+            weights[:, term.snps] += term.weights
+        return weights
+
+    def inclusion(self) -> Array:
+        excluded = np.ones(self.x.shape[1])
+        for term in self.terms:
+            excluded[term.snps] *= 1 - term.inclusion
+        return 1 - excluded
 
     def _weighted(self) -> Array:
         return self.noise.weigh(self.residual / self.noise_sd) / self.noise_sd
@@ -111,7 +126,7 @@ class SumOfEffects:
         weights *= np.where(inclusion > 1e-12, inclusion, 0).astype(np.float32)
         fitted = self.design.project(weights @ x.T)
         self.residual -= fitted
-        return Term(snps, x, log_outside, scores, shares, non_empty, weights, fitted)
+        return Term(snps, x, log_outside, scores, shares, log_factor + log_outside, non_empty, weights, fitted)
 
 
 def tags_of(data: Training) -> Tags:
@@ -124,26 +139,22 @@ def fit_finemap(data: Training, options: Options) -> Estimate:
     fit = SumOfEffects(data, options.prior or fixed_prior(len(data.y)))
     tags = tags_of(data)
     background = Background(tags, fit.snp_probability, fit.prior)
-    for round_ in range(ROUNDS):
-        fit.add_terms()
-        effects, log_factors = fit.refit_background(background)
-        fit.update_noise()
-        fit.refit_terms(rescan=round_ == 0)
-
-    dense = np.zeros((len(fit.tissues), data.x.shape[1]), np.float32)
-    excluded = np.ones(data.x.shape[1])
-    for term in fit.terms:
-        dense[:, term.snps] += term.weights
-        excluded[term.snps] *= 1 - term.inclusion
-    no_background = normalise(log_factors + np.log(fit.prior.background_weights))[0][0]
-    signal = 1 - no_background * (1 - max(term.non_empty for term in fit.terms))
+    polygenic_evidence = background.log_factor(fit.feature_scores(background), fit.information)
+    fit.add_terms()
+    evidence = float(np.logaddexp(fit.terms[0].log_factor, polygenic_evidence) - np.log(2))
     weights = np.zeros((len(data.y), data.x.shape[1]))
-    if signal >= MIN_SIGNAL:
-        strongest = np.argsort(excluded, kind="stable")[:POOL]
-        candidates = np.r_[strongest, np.setdiff1d(tags.snps, strongest)]
+    if evidence >= np.log(MIN_BAYES_FACTOR):
+        for _ in range(ROUNDS):
+            fit.add_terms()
+            effects = fit.refit_background(background)
+            fit.update_noise()
+            fit.refit_terms()
+        dense = fit.term_weights()
         dense[:, tags.snps] += effects @ background.to_weights
         used = np.flatnonzero(dense.any(axis=0))
+        strongest = np.argsort(-np.round(fit.inclusion(), 4), kind="stable")[:POOL]
+        candidates = np.r_[strongest, np.setdiff1d(tags.snps, strongest)]
         chosen, compacted = compact(fit.x[:, candidates], dense[:, used] @ fit.x[:, used].T, options.max_weights)
         weights[np.ix_(fit.tissues, candidates[chosen])] = compacted * fit.y_sd
-    tuning: dict[str, float | str] = {"effects": sum(term.non_empty for term in fit.terms), "signal": float(signal)}
-    return Estimate(weights, inclusion=1 - excluded, tuning=tuning)
+    n_effects = sum(term.non_empty for term in fit.terms)
+    return Estimate(weights, inclusion=fit.inclusion(), tuning={"effects": n_effects, "log_bayes_factor": evidence})

@@ -9,7 +9,7 @@ from ebtwas.arrays import Array
 from ebtwas.stats.finemap.evidence import Evidence
 from ebtwas.stats.finemap.noise import factor_loadings
 from ebtwas.stats.finemap.prior import FIXED_CORRELATIONS, SCALES, Prior, fixed_prior
-from ebtwas.stats.finemap.single_effect import EffectModel, normalise, probability
+from ebtwas.stats.finemap.single_effect import EffectModel, normalise
 
 ITERATIONS = 12
 PSEUDO_EFFECTS = 10.0
@@ -58,12 +58,10 @@ def _expect(genes: Sequence[Evidence], prior: Prior) -> Counts:
         total_odds = gene.window @ prior.distance_odds
         log_odds = posterior.log_factor.reshape(gene.bins.shape) + gene.log_multiplicity
         log_odds += np.log(prior.distance_odds[gene.bins] / total_odds)
-        inclusion = np.zeros_like(log_odds)
-        for term, row in enumerate(log_odds):
-            shares, log_factor = normalise(row)
-            non_empty = probability(log_factor, prior.non_empty[min(term, 1)])
-            inclusion[term] = non_empty * shares
-            counts.terms[min(term, 1)] += non_empty, 1
+        within, log_factors = zip(*map(normalise, log_odds), strict=True)
+        non_empty, n_effects = _chain(np.array(log_factors), *prior.non_empty)
+        inclusion = non_empty[:, None] * np.array(within)
+        counts.terms += [[non_empty[0], 1], [n_effects - non_empty[0], n_effects]]
         counts.at_distance += np.bincount(gene.bins.ravel(), inclusion.ravel(), n_bins)
         counts.exposure += inclusion.sum() * gene.window / total_odds
         shares = posterior.shares * inclusion.ravel()
@@ -72,6 +70,20 @@ def _expect(genes: Sequence[Evidence], prior: Prior) -> Counts:
             gradients = _covariance_gradients(model, posterior.rotated, shares, gene.information)
             counts.gradients[np.ix_(np.arange(N_FIXED, n_patterns), gene.tissues, gene.tissues)] += gradients
     return counts
+
+
+def _chain(log_factors: Array, first: float, further: float) -> tuple[Array, float]:
+    """Each term's probability of being non-empty, and the expected number of effects, under a geometric prior.
+
+    The terms that were never fitted would have seen the residuals that the last one saw, so they get its evidence.
+    """
+    beyond = further * np.exp(min(log_factors[-1], 0))
+    steps = np.log(np.r_[first, np.full(len(log_factors) - 1, further)]) + log_factors
+    log_weights = np.r_[np.log1p(-first), steps.cumsum() + np.log1p(-further)]
+    log_weights[-1] -= np.log1p(-beyond)
+    by_number, _ = normalise(log_weights)
+    non_empty = by_number[::-1].cumsum()[::-1][1:]
+    return non_empty, float(non_empty.sum() + by_number[-1] * beyond / (1 - beyond))
 
 
 def _covariance_gradients(model: EffectModel, rotated: Array, shares: Array, information: Array) -> Array:

@@ -9,7 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.stats.finemap.prior import SCALES, Prior
+from ebtwas.stats.finemap.prior import FIXED_CORRELATIONS, SCALES, Prior
+
+LEADING = 4  # eigenvectors of each pattern that the rough Bayes factor uses
+UNRELATED = FIXED_CORRELATIONS.index(0)
 
 
 def diagonalise(covariances: Array, information: Array) -> tuple[Array, Array]:
@@ -42,12 +45,16 @@ class EffectModel:
         self.offset: Array = (np.log(prior.weights) - log_determinant / 2).astype(dtype)[:, :, None]
 
     def rough_log_factor(self, scores: Array) -> Array:
-        """The largest term of each SNP's Bayes factor: enough to tell which SNPs deserve the full sum."""
-        rotated = self.rotation @ scores
-        shared = (self.gain / 2 @ np.square(rotated, out=rotated) + self.offset[: self.n_patterns]).max(axis=(0, 1))
+        """About the largest term of each SNP's Bayes factor: enough to tell which SNPs deserve the full sum."""
+        rotation, gain = self.rotation[:, -LEADING:], self.gain[:, :, -LEADING:]
+        rotated = (rotation.reshape(-1, len(scores)) @ scores).reshape(*rotation.shape[:2], -1)
+        # The directions left out add what they would under the null.
+        offset = self.offset[: self.n_patterns] + self.gain[:, :, :-LEADING].sum(axis=2, keepdims=True) / 2
+        shared = (gain / 2 @ np.square(rotated, out=rotated) + offset).max(axis=(0, 1))
+        unrelated = self.gain[UNRELATED] / 2 @ (self.rotation[UNRELATED] @ scores) ** 2 + self.offset[UNRELATED]
         middle = len(SCALES) // 2 + 1
         lone = self.lone_gain[:, [middle]] / 2 * scores**2 + self.offset[self.n_patterns :, middle]
-        return np.maximum(shared, lone.max(axis=0))
+        return np.maximum.reduce([shared, unrelated.max(axis=0), lone.max(axis=0)])
 
     def posterior(self, scores: Array) -> Posterior:
         rotated = self.rotation @ scores
