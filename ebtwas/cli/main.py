@@ -4,24 +4,27 @@ import errno
 import os
 import signal
 import sys
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Annotated, NoReturn
 
 import typer
 
 from ebtwas import __version__
-from ebtwas.cli import stages
+from ebtwas.cli import results, stages, studies, tables
 from ebtwas.errors import InputError
 
-COMMANDS = (
+COMMANDS: tuple[Callable[..., None], ...] = (
     stages.run, stages.check, stages.ingest, stages.filter_, stages.assign, stages.ols, stages.prior, stages.fit,
-    stages.cv, stages.merge, stages.status,
+    stages.cv, stages.merge, stages.status, results.export, results.predict, results.report, tables.regress,
+    tables.fit_summary, studies.simulate, studies.demo,
 )  # fmt: skip
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in COMMANDS:
     app.command(command.__name__.strip("_").replace("_", "-"))(command)
+app.add_typer(studies.study, name="study")
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,6 +7,9 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, TextIO
+
+from isal import igzip
 
 from ebtwas.errors import InputError
 
@@ -67,9 +70,18 @@ def atomic_folder(path: Path, kind: str) -> Iterator[Path]:
         shutil.rmtree(retired, ignore_errors=True)
 
 
-def write_text(path: Path, text: str) -> None:
+@contextmanager
+def atomic_text(path: Path) -> Iterator[TextIO]:
+    """A text stream, gzipped if the name ends in .gz."""
     with atomic_file(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        opener: Any = igzip.open if path.suffix == ".gz" else open
+        with opener(temporary, "wt", encoding="utf-8", newline="") as stream:
+            yield stream
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_text(path) as stream:
+        stream.write(text)
 
 
 def sweep(folder: Path) -> None:

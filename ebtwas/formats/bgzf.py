@@ -12,6 +12,7 @@ MAGIC = b"\x1f\x8b\x08\x04"
 HEADER_BYTES = 18
 END_MARKER = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 MAX_BLOCK = 1 << 16
+BLOCK_CONTENT = 60_000
 
 
 def is_block(head: bytes) -> bool:
@@ -67,6 +68,15 @@ def read_blocks(path: Path, start: int, stop: int) -> Iterator[bytes]:
             start += _block_size(head)
     if start != stop:
         raise damaged(path, f"a block runs past byte {stop:,}")
+
+
+def write(path: Path, content: bytes) -> None:
+    with path.open("wb") as file:
+        for start in range(0, len(content), BLOCK_CONTENT):
+            part = content[start : start + BLOCK_CONTENT]
+            body = isal_zlib.compress(part, wbits=-15) + struct.pack("<II", isal_zlib.crc32(part), len(part))
+            file.write(END_MARKER[:16] + struct.pack("<H", HEADER_BYTES + len(body) - 1) + body)
+        file.write(END_MARKER)
 
 
 def index_of(path: Path) -> Path | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ebtwas.arrays import Array
 
@@ -22,7 +23,7 @@ SCHEMA = pa.schema(
         "alt": pa.string(),
         "passed": pa.bool_(),
         "ploidy": pa.int8(),  # 1 where every call is haploid, else 2
-        "af": pa.float64(),
+        "af": pa.float64(),  # NaN without calls
         "maf": pa.float64(),
         "calls": pa.binary(),
     }
@@ -47,7 +48,8 @@ class Variant(NamedTuple):
 def frequencies(alt_total: Array, full_total: Array) -> tuple[Array, Array]:
     """ALT and minor allele frequencies, from integers so that swapping the alleles leaves the MAF exactly alone."""
     called = np.maximum(full_total, 1)
-    return alt_total / called, np.minimum(alt_total, full_total - alt_total) / called
+    af = np.where(full_total > 0, alt_total / called, np.nan)
+    return af, np.minimum(alt_total, full_total - alt_total) / called
 
 
 def variant_table(variants: Sequence[Variant]) -> pa.Table:
@@ -61,6 +63,12 @@ def variant_table(variants: Sequence[Variant]) -> pa.Table:
     packed = two_bits[:, ::4] | two_bits[:, 1::4] << 2 | two_bits[:, 2::4] << 4 | two_bits[:, 3::4] << 6
     calls = [(packed[row] if hard[row] else codes[row].astype("<i2")).tobytes() for row in range(len(codes))]
     return pa.table([*map(list, described), af, maf, calls], schema=SCHEMA)
+
+
+def built_ids(variants: pa.Table) -> pa.ChunkedArray:
+    """Such as chr1_791101_T_G."""
+    pos = variants["pos"].cast(pa.string())
+    return pc.binary_join_element_wise(variants["chrom"], pos, variants["ref"], variants["alt"], "_")
 
 
 def bytes_and_offsets(column: pa.ChunkedArray | pa.Array) -> tuple[Array, Array]:

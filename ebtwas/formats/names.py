@@ -23,10 +23,6 @@ def match_chromosomes(wanted: Iterable[str], available: Collection[str]) -> dict
     return matched
 
 
-def built_variant_id(chrom: str, pos: int, ref: str, alt: str) -> str:
-    return f"{chrom}_{pos}_{ref}_{alt}"
-
-
 def without_version(gene: str) -> str:
     return re.sub(r"^(ENS[A-Z]*\d+)\.\d+", r"\1", gene)
 

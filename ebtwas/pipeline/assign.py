@@ -11,9 +11,8 @@ from ebtwas.pipeline.plan import Block
 from ebtwas.pipeline.rundir import Run, read_table
 from ebtwas.pipeline.schemas import Rows
 from ebtwas.settings import Settings
+from ebtwas.stats.fitting import CONSTANT
 from ebtwas.stats.selection import Selection, select
-
-CONSTANT = "expression is constant or has too few values in every tissue"
 
 
 def block_path(run: Run, stage: str, table: str, block: Block) -> Path:

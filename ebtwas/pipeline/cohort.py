@@ -17,15 +17,9 @@ from ebtwas.pipeline.rundir import Run, read_table
 from ebtwas.pipeline.schemas import SITE
 from ebtwas.pipeline.variant_store import VariantStore
 from ebtwas.stats.design import Design, make_design, snp_squares
+from ebtwas.stats.fitting import Split
 from ebtwas.stats.folds import donor_folds, tissue_folds
 from ebtwas.stats.training import Training, adjust_expression
-
-
-@dataclass(frozen=True)
-class Split:
-    data: Training
-    target: Array  # every donor's expression, net of the training donors' covariate fit
-    held_out: Array
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import pyarrow.compute as pc
 
 from ebtwas.pipeline.assign import assigned_snps, selection_of
 from ebtwas.pipeline.cohort import cohort_of
-from ebtwas.pipeline.fit import fit_methods, options_of
+from ebtwas.pipeline.fit import options_of
 from ebtwas.pipeline.plan import Block
 from ebtwas.pipeline.prior import load_prior
 from ebtwas.pipeline.rundir import Run, read_table
 from ebtwas.pipeline.schemas import Rows
-from ebtwas.stats.folds import score_predictions
+from ebtwas.stats.fitting import cross_validate
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.selection import select
 
@@ -27,28 +27,17 @@ def cv_block(run: Run, block: Block) -> dict[str, pa.Table]:
     needs_selection = not all(METHODS[name].whole_window for name in methods)
     assigned = assigned_snps(run, block) if settings.select_once else {}
     genes = [gene for gene in block.genes if gene.gene_id in assigned or not settings.select_once]
-    rows = Rows("scores")
+    rows, names = Rows("scores"), np.array(cohort.tissues, object)
     for loaded in cohort.load(genes, cohort.fold_designs):
-        target = np.zeros(loaded.observed.shape)
-        predicted = {name: np.zeros_like(target) for name in methods}
-        with_model = {name: np.zeros(len(target), int) for name in methods}
-        chosen = np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, np.empty(0, int)))
-        for split, own in zip(loaded.splits, options, strict=True):
-            np.copyto(target, split.target, where=split.held_out)
-            if needs_selection and not settings.select_once:
-                chosen, _ = select(split.data, selection)
-            for name, given, outcome in fit_methods(split.data, chosen, methods, own):
-                if not isinstance(outcome, str) and len(used := np.flatnonzero(outcome.weights.any(axis=0))):
-                    prediction = split.data.take_snps(given[used]).predict(outcome.weights[:, used])
-                    np.copyto(predicted[name], prediction, where=split.held_out)
-                    with_model[name] += outcome.weights.any(axis=1)
+        if needs_selection and not settings.select_once:
+            chosen = [select(split.data, selection)[0] for split in loaded.splits]
+        else:
+            chosen = [np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, []))] * settings.folds
         scored = np.flatnonzero(np.any([split.data.active for split in loaded.splits], axis=0))
-        for name in methods:
-            scores = score_predictions(target[scored], predicted[name][scored], loaded.observed[scored])
-            rows.add(len(scored), {
-                "gene_id": loaded.gene.gene_id, "tissue": np.array(cohort.tissues, object)[scored], "method": name,
-                **asdict(scores), "folds_with_model": with_model[name][scored],
-            })  # fmt: skip
+        for name, result in cross_validate(loaded.splits, chosen, methods, options).items():
+            columns = {**asdict(result.scores), "folds_with_model": result.folds_with_model, "tissue": names}
+            columns = {column: values[scored] for column, values in columns.items()}
+            rows.add(len(scored), {"gene_id": loaded.gene.gene_id, "method": name, **columns})
     return {"scores": rows.table()}
 
 

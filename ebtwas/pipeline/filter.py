@@ -126,7 +126,7 @@ def _on_allow_list(run: Run, groups: list[list[int]]) -> list[Array]:
     tables = list(_row_groups(run, groups, ["chrom", "pos", "file_id", "ref", "alt"]))
     sites = pa.concat_tables(tables)
     own = pc.split_pattern(sites["file_id"].combine_chunks(), ";")
-    names = pa.chunked_array([*_built_ids(sites).chunks, own.flatten()])
+    names = pa.chunked_array([*calls.built_ids(sites).chunks, own.flatten()])
     # Hashing one chromosome's names takes less memory than hashing a list of the whole genome.
     found = pc.is_in(names, allowed.filter(pc.is_in(allowed, names.combine_chunks())).combine_chunks())
     found = pc.and_(found, pc.not_equal(names, ".")).to_numpy()
@@ -165,15 +165,11 @@ def _without_copies(table: pa.Table, last_sites: set[tuple[Any, ...]], counts: C
     return table if keep.all() else table.filter(keep)
 
 
-def _built_ids(table: pa.Table) -> pa.ChunkedArray:
-    return pc.binary_join_element_wise(table["chrom"], table["pos"].cast(pa.string()), table["ref"], table["alt"], "_")
-
-
 def _with_ids(table: pa.Table, repeated: Array, counts: Counter[str]) -> pa.Table:
     rename = pc.equal(table["file_id"], ".").to_numpy()
     if len(repeated):
         hashes = table["id_hash"].to_numpy()
         rename = rename | (repeated[np.minimum(np.searchsorted(repeated, hashes), len(repeated) - 1)] == hashes)
     counts[RENAMED] += int(rename.sum())
-    ids = pc.if_else(rename, _built_ids(table), table["file_id"]) if rename.any() else table["file_id"]
+    ids = pc.if_else(rename, calls.built_ids(table), table["file_id"]) if rename.any() else table["file_id"]
     return table.append_column("variant_id", ids).select(SCHEMA.names)

@@ -1,16 +1,13 @@
 """`fit`: each method's weights, on all donors."""
 
 import json
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from ebtwas.arrays import Array
-from ebtwas.errors import CannotFit
 from ebtwas.formats.matrix import read_similarity
-from ebtwas.pipeline.assign import CONSTANT, assigned_snps, block_path
+from ebtwas.pipeline.assign import assigned_snps, block_path
 from ebtwas.pipeline.cohort import cohort_of
 from ebtwas.pipeline.plan import Block
 from ebtwas.pipeline.prior import load_prior
@@ -18,9 +15,10 @@ from ebtwas.pipeline.rundir import Run, read_table
 from ebtwas.pipeline.schemas import Rows
 from ebtwas.settings import Settings
 from ebtwas.stats.finemap.prior import Prior
+from ebtwas.stats.fitting import fit_methods
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.selection import marginal_z
-from ebtwas.stats.training import Estimate, Options, Training
+from ebtwas.stats.training import Options
 
 MIN_INCLUSION = 0.001
 
@@ -33,27 +31,6 @@ def options_of(settings: Settings, tissues: list[str], prior: Prior | None = Non
     )  # fmt: skip
 
 
-def fit_methods(
-    data: Training, chosen: Array, methods: Sequence[str], options: Options
-) -> Iterator[tuple[str, Array, Estimate | str]]:
-    """Each method, the SNPs it was given, and its estimate or why it has none. `cv` calls this too."""
-    selected = data.take_snps(chosen)
-    for name in methods:
-        method = METHODS[name]
-        snps, given = (np.arange(data.x.shape[1]), data) if method.whole_window else (chosen, selected)
-        outcome: Estimate | str = ""
-        try:
-            if not data.active.any():
-                outcome = CONSTANT
-            elif len(snps):
-                outcome = method.fit(given, options)
-        except CannotFit as obstacle:
-            outcome = str(obstacle)
-        if isinstance(outcome, Estimate) and not np.isfinite(outcome.weights).all():
-            raise FloatingPointError(f"{name} returned weights that are not finite")
-        yield name, snps, outcome
-
-
 def fit_block(run: Run, block: Block) -> dict[str, pa.Table]:
     cohort, assigned, methods = cohort_of(run), assigned_snps(run, block), run.settings.methods
     options = options_of(run.settings, cohort.tissues, load_prior(run, None) if "finemap" in methods else None)
@@ -61,9 +38,9 @@ def fit_block(run: Run, block: Block) -> dict[str, pa.Table]:
     reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
     names = np.array(cohort.tissues, object)
     weights, inclusion, fits = Rows("weights"), Rows("inclusion"), Rows("fits")
-    # A gene with no chosen SNP gets one placeholder, so that it passes through the same loop.
     snps_to_load = None
     if not any(METHODS[name].whole_window for name in methods):
+        # A gene with no chosen SNP gets one placeholder, so that it passes through the same loop.
         snps_to_load = [assigned.get(gene.gene_id, gene.candidates()[:1]) for gene in block.genes]
     for loaded in cohort.load(block.genes, [cohort.design], snps_to_load):
         gene = loaded.gene.gene_id

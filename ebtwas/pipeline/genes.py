@@ -4,10 +4,11 @@ from collections import defaultdict
 
 import pyarrow as pa
 
-from ebtwas.pipeline.assign import CONSTANT, block_path
+from ebtwas.pipeline.assign import block_path
 from ebtwas.pipeline.plan import Gene, blocks_of
 from ebtwas.pipeline.rundir import Run, read_table
 from ebtwas.pipeline.schemas import SCHEMAS
+from ebtwas.stats.fitting import CONSTANT
 from ebtwas.stats.methods import METHODS
 
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from ebtwas.formats.files import digest
+from ebtwas.formats.names import chromosome_key, match_chromosomes
 from ebtwas.pipeline.check import Inputs, check, no_common_chromosome
 from ebtwas.pipeline.ingest_expression import ingest_expression
 from ebtwas.pipeline.ingest_genotypes import ingest_genotypes
-from ebtwas.formats.names import chromosome_key, match_chromosomes
 from ebtwas.pipeline.rundir import Run, hash_of, is_vacant, require_run_or_vacant
 from ebtwas.settings import Settings
 

@@ -10,6 +10,7 @@ import fcntl
 import hashlib
 import json
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
@@ -105,6 +106,7 @@ class Run:
         return self.output(name)
 
     def publish(self, name: str, stage: str, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+        """No table is split between row groups, so readers can stream whole genes."""
         schema = schema.with_metadata({"ebtwas.stage": stage, "ebtwas.key": self.key(stage)})
         with atomic_file(self.output(name)) as temporary:
             with pq.ParquetWriter(temporary, schema, write_statistics=["gene_id", "pos"]) as writer:
@@ -112,10 +114,10 @@ class Run:
                 for table in tables:
                     pending.append(table)
                     if sum(map(len, pending)) >= ROW_GROUP_ROWS:
-                        writer.write_table(pa.concat_tables(pending))
+                        writer.write_table(pa.concat_tables(pending), sys.maxsize)
                         pending = []
                 if pending:
-                    writer.write_table(pa.concat_tables(pending))
+                    writer.write_table(pa.concat_tables(pending), sys.maxsize)
             if open_run(self.path).key(stage) != self.key(stage):
                 raise InputError(f"{self.path}: another command changed the settings meanwhile. Run this one again.")
 

@@ -63,7 +63,7 @@ def estimate_covariance(data: ArrayLike, *, bandwidth: float | Literal["default"
     if bandwidth == "default":
         chosen = spectrum.default_bandwidth
     elif bandwidth == "risk":
-        best = eigen.best_bandwidth(spectrum, lower=0.5 / spectrum.values.max(), upper=np.inf)
+        best = eigen.best_bandwidth(spectrum, lower=eigen.least_precision(spectrum), upper=np.inf)
         if best is None:
             raise ValueError("bandwidth='risk' needs more rows than columns")
         chosen = best

@@ -28,13 +28,14 @@ class Path:
         self.gradient = self.y @ self.x / len(y)
 
     def solve(self, penalty: float, tolerance: float) -> Array:
+        from sklearn import config_context
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.linear_model import enet_path
 
         working = (self.weights != 0) | (np.abs(self.gradient) > 0.9 * MIXING * penalty)
         while working.any():
             x = np.asfortranarray(self.x[:, working], dtype=np.float64)
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
                 # SNPs in near-perfect LD trade weight slowly, with no effect on predictions.
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 _, path, _ = enet_path(

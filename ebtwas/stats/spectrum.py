@@ -65,9 +65,13 @@ def null_precision(spectrum: Spectrum) -> float:
     return float((spectrum.p / spectrum.n - 1) * np.mean(1 / spectrum.values))
 
 
+def least_precision(spectrum: Spectrum) -> float:
+    """No variance is put above twice the largest one seen."""
+    return float(0.5 / spectrum.values.max(initial=1e-300))
+
+
 def positive_precision(spectrum: Spectrum, bandwidth: float) -> Array:
-    """The rule, kept positive: no variance is put above twice the largest one seen."""
-    return np.maximum(precision(spectrum, bandwidth), 0.5 / spectrum.values.max(initial=1e-300))
+    return np.maximum(precision(spectrum, bandwidth), least_precision(spectrum))
 
 
 def precision_slope(spectrum: Spectrum, bandwidth: float) -> Array:

@@ -1,0 +1,71 @@
+"""PredictDB: the SQLite models and the SNP covariance that MetaXcan reads."""
+
+import errno
+import sqlite3
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from isal import igzip
+
+from ebtwas.arrays import Array
+
+TABLES = """
+PRAGMA journal_mode = OFF;
+PRAGMA cache_size = -1000;
+CREATE TABLE weights (rsid TEXT, gene TEXT, weight REAL, ref_allele TEXT, eff_allele TEXT, varID TEXT);
+CREATE TABLE extra (
+    gene TEXT PRIMARY KEY, genename TEXT, "n.snps.in.model" INTEGER,
+    "pred.perf.R2" REAL, "pred.perf.pval" REAL, "pred.perf.qval" REAL
+);
+"""
+
+
+class ModelWriter:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def add(self, extra: Sequence[object], weights: Iterable[Sequence[object]]) -> None:
+        """Rows in the column order of TABLES."""
+        self._connection.execute("INSERT INTO extra VALUES (?, ?, ?, ?, ?, ?)", extra)
+        self._connection.executemany("INSERT INTO weights VALUES (?, ?, ?, ?, ?, ?)", weights)
+
+
+@contextmanager
+def model_file(path: Path) -> Iterator[ModelWriter]:
+    try:
+        with closing(sqlite3.connect(path)) as connection:
+            connection.executescript(TABLES)
+            yield ModelWriter(connection)
+            connection.execute("CREATE INDEX weights_gene ON weights (gene)")
+            connection.commit()
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            raise OSError(errno.ENOSPC, str(error), str(path)) from None
+        raise
+
+
+class CovarianceWriter:
+    """Genes may come in any order. Each becomes a gzip member in a scratch file, and `finish` sorts the members."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._scratch = tempfile.TemporaryFile(dir=path.parent)  # noqa: SIM115
+        self._members: list[tuple[str, int, int]] = []
+
+    def add(self, gene: str, snps: Sequence[str], covariance: Array) -> None:
+        lines = [
+            f"{gene} {first} {second} {value:.12g}\n"
+            for index, (first, row) in enumerate(zip(snps, covariance.tolist(), strict=True))
+            for second, value in zip(snps[index:], row[index:], strict=True)
+        ]
+        start = self._scratch.tell()
+        self._members.append((gene, start, self._scratch.write(igzip.compress("".join(lines).encode(), mtime=0))))
+
+    def finish(self) -> None:
+        with self._scratch, self._path.open("wb") as file:
+            file.write(igzip.compress(b"GENE RSID1 RSID2 VALUE\n", mtime=0))
+            for _, start, size in sorted(self._members):
+                self._scratch.seek(start)
+                file.write(self._scratch.read(size))

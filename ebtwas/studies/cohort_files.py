@@ -1,0 +1,127 @@
+"""Write a simulated cohort in the formats that GTEx uses, with the truth and a GWAS beside it."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ebtwas import log
+from ebtwas.arrays import Array
+from ebtwas.formats import bgzf
+from ebtwas.formats.atomic import atomic_folder
+from ebtwas.studies.cohort import N_FACTORS, Genome, Size, simulate_donors, simulate_expression, simulate_genome
+
+SCORED_DONORS = 500
+TRAIT_SHARE = 0.05  # of the trait's variance that the causal gene explains
+
+
+def write_cohort(out: Path, size: Size, seed: int) -> None:
+    rng = np.random.default_rng(seed)
+    genome = simulate_genome(size, rng)
+    donors = np.array([f"SIM-{number:05d}" for number in range(size.donors + size.gwas_donors)])
+    tissues = [f"Tissue_{number + 1:02d}" for number in range(size.tissues)]
+    sites = pd.DataFrame(genome.sites, columns=["chr", "variant_pos", "ref", "alt"])
+    sites.insert(0, "variant_id", ["{}_{}_{}_{}_sim".format(*site) for site in genome.sites])
+    sites["rs_id"] = [f"rs{number + 1}" for number in range(len(sites))]
+    with atomic_folder(out, "simulate") as folder:
+        for name in ("expression", "covariates", "truth", "gwas"):
+            (folder / name).mkdir()
+        _write_vcf(folder / "genotypes.vcf.gz", sites, genome.haplotypes[:, : 2 * size.donors], donors[: size.donors])
+        _write_vcf(
+            folder / "gwas/genotypes.vcf.gz", sites, genome.haplotypes[:, 2 * size.donors :], donors[size.donors :]
+        )
+        sites.to_csv(folder / "rsids.tsv", sep="\t", index=False)
+        (folder / "genes.gtf").write_text("".join(
+            f'{gene.chrom}\tsim\tgene\t{gene.tss}\t{gene.tss + 9999}\t.\t+\t.\tgene_id "{gene.gene_id}"; gene_name "SIM{n}";\n'
+            for n, gene in enumerate(genome.genes, 1)
+        ))  # fmt: skip
+        measured = _write_tissues(folder, genome, size, tissues, donors[: size.donors], rng)
+        _write_truth(folder / "truth", genome, sites, tissues, measured, size)
+        _write_gwas(folder, genome, sites, tissues, measured, donors[size.donors :], rng)
+    log.say(
+        f"simulate: {size.donors:,} donors, {size.tissues} tissues, {size.genes:,} genes, {len(sites):,} variants in {out}"
+    )
+
+
+def _write_vcf(path: Path, sites: pd.DataFrame, haplotypes: Array, donors: Array) -> None:
+    header = ["##fileformat=VCFv4.2", *(f"##contig=<ID={name}>" for name in sites["chr"].unique())]
+    header.append('##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">')
+    header.append("\t".join(["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *donors]))
+    lines = ["\n".join(header).encode()]
+    cells = np.array([b"\t0|0", b"\t0|1", b"\t1|0", b"\t1|1"])
+    for site, row in zip(sites.itertuples(), haplotypes, strict=True):
+        lead = f"{site.chr}\t{site.variant_pos}\t{site.variant_id}\t{site.ref}\t{site.alt}\t.\tPASS\t.\tGT"
+        lines.append(lead.encode() + cells[2 * row[::2] + row[1::2]].tobytes())
+    bgzf.write(path, b"\n".join(lines) + b"\n")
+
+
+def _write_tissues(
+    folder: Path, genome: Genome, size: Size, tissues: list[str], donors: Array, rng: np.random.Generator
+) -> Array:
+    """Return which genes are measured in which tissue."""
+    gave = simulate_donors(size, rng)
+    factors = rng.normal(size=(size.tissues, N_FACTORS + 1, size.donors))
+    factors[:, -1] = rng.integers(1, 3, size.donors)
+    values = np.stack(
+        [simulate_expression(genome.genetic(gene)[:, : size.donors], factors, rng) for gene in genome.genes]
+    )
+    measured = rng.random((size.genes, size.tissues)) < 0.93
+    measured[0] = True
+    where = pd.DataFrame(
+        [(g.chrom, g.tss - 1, g.tss, g.gene_id) for g in genome.genes], columns=["#chr", "start", "end", "gene_id"]
+    )
+    names = pd.Index([*(f"InferredCov{number + 1}" for number in range(N_FACTORS)), "sex"], name="ID")
+    for index, (tissue, have) in enumerate(zip(tissues, gave, strict=True)):
+        table = pd.concat([where, pd.DataFrame(values[:, index, have], columns=donors[have])], axis=1)
+        text = table[measured[:, index]].to_csv(sep="\t", index=False, float_format="%.6g")
+        bgzf.write(folder / "expression" / f"{tissue}.expression.bed.gz", text.encode())
+        covariates = pd.DataFrame(factors[index][:, have], names, donors[have])
+        covariates.to_csv(folder / "covariates" / f"{tissue}.covariates.txt", sep="\t", float_format="%.6g")
+    return measured
+
+
+def _write_truth(
+    folder: Path, genome: Genome, sites: pd.DataFrame, tissues: list[str], measured: Array, size: Size
+) -> None:
+    ids = sites["variant_id"].to_numpy(str)
+    effects = [
+        (gene.gene_id, gene.kind, tissues[tissue], ids[gene.causal[snp]], gene.effects[tissue, snp])
+        for gene in genome.genes
+        for tissue, snp in np.argwhere(gene.effects)
+    ]
+    table = pd.DataFrame(effects, columns=["gene_id", "architecture", "tissue", "variant_id", "weight"])
+    table.to_csv(folder / "effects.tsv", sep="\t", index=False)
+    unseen = slice(size.donors, size.donors + SCORED_DONORS)
+    np.savez(
+        folder / "truth.npz", genes=[gene.gene_id for gene in genome.genes], tissues=tissues, measured=measured,
+        variants=ids, dosage=genome.dosage(slice(None))[:, unseen],
+        genetic=np.stack([genome.genetic(gene)[:, unseen].T for gene in genome.genes]).astype(np.float32),
+    )  # fmt: skip
+
+
+def _write_gwas(
+    folder: Path,
+    genome: Genome,
+    sites: pd.DataFrame,
+    tissues: list[str],
+    measured: Array,
+    donors: Array,
+    rng: np.random.Generator,
+) -> None:
+    """The trait rises with the most heritable gene's expression. Three in ten rows report the REF allele."""
+    variance = np.stack([genome.genetic(gene).var(axis=1) for gene in genome.genes]) * measured
+    gene, tissue = np.unravel_index(variance.argmax(), variance.shape)
+    driver = genome.genetic(genome.genes[gene])[tissue, -len(donors) :]
+    trait = np.sqrt(TRAIT_SHARE / variance.max()) * driver + np.sqrt(1 - TRAIT_SHARE) * rng.normal(size=len(donors))
+    unit = (trait - trait.mean()) / np.linalg.norm(trait - trait.mean())
+    dosage = genome.dosage(slice(None))[:, -len(donors) :]
+    r = np.array([row @ unit / (row.std() * np.sqrt(len(donors)) or np.inf) for row in dosage])
+    z, swapped = r * np.sqrt((len(donors) - 2) / (1 - r**2)), rng.random(len(sites)) < 0.3
+    alleles = {"A1": sites["alt"].mask(swapped, sites["ref"]), "A2": sites["ref"].mask(swapped, sites["alt"])}
+    tables = {
+        "gwas/gwas.tsv": {"SNP": sites["rs_id"], **alleles, "Z": np.where(swapped, -z, z)},
+        "gwas/trait.tsv": {"donor": donors, "trait": trait},
+        "truth/trait_gene.tsv": {"gene_id": [genome.genes[gene].gene_id], "tissue": [tissues[tissue]]},
+    }
+    for name, columns in tables.items():
+        pd.DataFrame(columns).to_csv(folder / name, sep="\t", index=False)

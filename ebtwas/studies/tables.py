@@ -1,0 +1,12 @@
+"""A study's table, as a file and as text."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from ebtwas.formats.atomic import write_text
+
+
+def write_table(table: pd.DataFrame, path: Path) -> str:
+    write_text(path, table.to_csv(sep="\t", index=False, float_format="%.6g", na_rep="NA"))
+    return str(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
