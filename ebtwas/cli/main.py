@@ -68,5 +68,5 @@ def main() -> None:
         _fail(f"{place}{error.strerror or error}. Check the path and its permissions.")
     except (BrokenExecutor, MemoryError):
         _fail(
-            "a worker was killed or ran out of memory. Finished work is kept; run again with more memory or fewer --jobs."
+            "a worker was killed or out of memory. Finished work is kept; run again with more memory or fewer --jobs."
         )

@@ -50,5 +50,5 @@ def _parameter(name: str) -> inspect.Parameter:
     if name not in ("prune", "selection", "methods") and default not in (None, ()):
         text += f" [default: {str(default).lower() if kind is bool else default}]"
     option = typer.Option(f"{flag}/--no-{flag[2:]}" if kind is bool else flag, help=text, show_default=False)
-    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    annotation = Annotated[kind | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -121,13 +121,15 @@ def cv(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs 
         print(comparison(opened))
 
 
-def merge(run: RunPath) -> None:
+def merge(
+    run: RunPath, require: Annotated[str | None, typer.Option(help="Fail even if no shard began this stage.")] = None
+) -> None:
     """Join finished shards, or name those to run again."""
     from ebtwas.pipeline import merge as stage
     from ebtwas.pipeline.cv import comparison
 
     opened = _reopen(run, {}, None)
-    stage.merge(opened)
+    stage.merge(opened, require)
     if opened.has("scores"):
         print(comparison(opened))
 

@@ -1,6 +1,7 @@
 """BCF, through cyvcf2."""
 
-from collections import Counter
+import warnings
+from collections import Counter, deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ MAX_PIECES = 32
 class BcfFile:
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, [path]
-        self._indexed = bgzf.index_of(path) is not None
+        self._indexed = bgzf.index_of(path) is not None and path.suffix == ".bcf"  # cyvcf2 goes by the name.
         reader = self._open()
         self.samples: list[str] = list(reader.samples)
         self.chromosomes: list[str] = [entry["ID"] for entry in reader.header_iter() if entry["HeaderType"] == "CONTIG"]
@@ -34,11 +35,11 @@ class BcfFile:
         """Groups of chromosomes; without an index, one empty group that stands for the whole file."""
         count = min(len(self.chromosomes), MAX_PIECES)
         by_region = self._indexed and count and not any(":" in name for name in self.chromosomes)
+        if by_region:  # A query by region ends silently at a damaged block, so all blocks are checked first.
+            deque(bgzf.read_blocks(self.path, 0, self.path.stat().st_size), maxlen=0)
         return [self.chromosomes[first::count] for first in range(count)] if by_region else [[]]
 
     def _records(self, chromosomes: list[str]) -> Iterator[Any]:
-        import warnings
-
         reader = self._open()
         try:
             with warnings.catch_warnings():

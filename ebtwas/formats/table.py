@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 from ebtwas import limits
@@ -14,7 +14,7 @@ from ebtwas.formats.numbers import is_missing, looks_numeric
 
 SAMPLED_LINES = 40
 SPACES = " "
-DECIMAL_COMMA = re.compile(r"(^|\s)-?\d+,\d+(e[-+]?\d+)?(\s|$)", re.IGNORECASE)
+DECIMAL_COMMA = re.compile(r"(?<!\S)-?\d+,\d+(e[-+]?\d+)?(?!\S)", re.IGNORECASE)
 CONTENT = re.compile(r'[^\s,;"]')
 Row = tuple[int, list[str]]
 
@@ -56,7 +56,9 @@ class Delimited:
         return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
 
     def cells(self) -> Iterator[Row]:
-        return ((number, [clean(cell) for cell in self.split(number, line)]) for number, line in self._lines())
+        return (
+            (number, _trimmed([clean(cell) for cell in self.split(number, line)])) for number, line in self._lines()
+        )
 
 
 class Table(Delimited):
@@ -77,7 +79,7 @@ class Table(Delimited):
     def _find_header(self, sample: Sequence[Row]) -> int:
         rows = [_trimmed(cells) for _, cells in sample]
         width = max(Counter(map(len, rows[len(rows) // 2 :])).items(), key=lambda entry: entry[::-1])[0]
-        for index, (cells, following) in enumerate(zip(rows, rows[1:], strict=False)):
+        for index, (cells, following) in enumerate(pairwise(rows)):
             if 2 * len(cells) < width or (len(cells) == 1 and len(following) > 1 and not _is_data(following)):
                 continue
             is_prose = cells[0].startswith("# ") or cells[0] == "#" or len(cells) != len(following)
@@ -130,13 +132,12 @@ def _is_data(cells: Sequence[str]) -> bool:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "q", line[:100_000]) for line in lines]
+    unquoted = [re.sub(r'"[^"]*"', "q", line[:100_000]).strip() for line in lines]
     for delimiter in "\t;,|":
-        if 2 * sum(delimiter in line.strip() for line in unquoted) >= len(lines):
-            is_decimal = delimiter == "," and 2 * sum(
-                bool(DECIMAL_COMMA.search(s)) and " " in s for s in unquoted
-            ) > len(lines)
-            return SPACES if is_decimal else delimiter
+        having = [line for line in unquoted if delimiter in line]
+        if 2 * len(having) >= len(lines):
+            only_decimal = delimiter == "," and all(" " in s and "," not in DECIMAL_COMMA.sub("", s) for s in having)
+            return SPACES if only_decimal else delimiter
     return SPACES
 
 

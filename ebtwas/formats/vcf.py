@@ -135,12 +135,8 @@ def _split_line(index: int, line: bytes, n_samples: int) -> tuple[list[str], byt
     if not (site[1].isdigit() and len(site[1]) < 13 and all(site[:5])) or b"\0" in line:
         raise BadLine(index, line, "CHROM, POS, ID, REF or ALT is not valid. Mend the record")
     keys = calls[: calls.index(b"\t")].split(b":")
-    if (
-        b"\t\t" in calls
-        or len(set(keys)) < len(keys)
-        or b"GT" in keys[1:]
-        or re.search(rb"[\t/|]\d{4,}[\t/|:]", calls + b"\t")
-        and keys[0] == b"GT"
-    ):
+    # cyvcf2 holds alleles in 16 bits, where a huge number would wrap round to a valid one.
+    huge_allele = keys[0] == b"GT" and re.search(rb"[\t/|]\d{4}", calls)
+    if b"\t\t" in calls or len(set(keys)) < len(keys) or b"GT" in keys[1:] or huge_allele:
         raise BadLine(index, line, "FORMAT or a call is not valid. Put GT first, and write ./. for a missing call")
     return [field.decode("utf-8", "ebtwas-legacy") for field in site], calls

@@ -16,6 +16,7 @@ from ebtwas.pipeline.labels import Labels, plain
 from ebtwas.pipeline.models import Models
 from ebtwas.pipeline.rundir import read_table
 
+UNSCORED = (0, 1, 1, 0)  # the performance of a tissue with too few values to cross-validate
 UNAMBIGUOUS = [f"{a}>{b}" for a in "AT" for b in "CG"] + [f"{a}>{b}" for a in "CG" for b in "AT"]
 
 
@@ -47,11 +48,7 @@ def write_fusion(models: Models, labels: Labels, folder: Path, out: Path) -> str
                     lists[tissue] = csv.writer(stream, delimiter="\t", lineterminator="\n")
                     lists[tissue].writerow(POS_HEADER)
                 path = f"{panel}/{gene_files[model.gene_id]}.wgt.RDat"
-                r2, pval, _, n_samples = (
-                    np.nan_to_num(scores[0]),
-                    np.nan_to_num(scores[1], nan=1),
-                    *np.nan_to_num(scores[2:]),
-                )
+                r2, pval, _, n_samples = np.where(np.isnan(scores), UNSCORED, scores)
                 write_model(
                     folder / path, method=models.method, bim=[column[used] for column in bim],
                     weights=(weights * sd)[used], marginal_z=np.nan_to_num(z[used]), r2=r2, pval=pval,

@@ -45,7 +45,8 @@ def write_predictdb(models: Models, labels: Labels, folder: Path, out: Path) -> 
         f'  SPrediXcan.py --model_db_path "$db" --covariance {where}/{COVARIANCE} {flags} '
         '--output_file "twas/$(basename "$db" .db).csv"\ndone\n'
         "# Then S-MultiXcan, across tissues.\n"
-        f"SMulTiXcan.py --models_folder {where} --models_name_pattern '(.*)\\.db$' --snp_covariance {where}/{COVARIANCE} "
-        "--metaxcan_folder twas --metaxcan_filter '.*\\.csv$' --metaxcan_file_name_parse_pattern '()(.*)\\.csv$' "
+        f"SMulTiXcan.py --models_folder {where} --models_name_pattern '(.*)\\.db$' --snp_covariance "
+        f"{where}/{COVARIANCE} --metaxcan_folder twas --metaxcan_filter '.*\\.csv$' "
+        "--metaxcan_file_name_parse_pattern '()(.*)\\.csv$' "
         f"{flags} --cutoff_condition_number 30 --output twas.multixcan.tsv"
     )

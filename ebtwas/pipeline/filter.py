@@ -45,7 +45,8 @@ def filter_variants(run: Run, jobs: int) -> None:
         if not any(footer.num_rows for footer in footers):
             reasons = "; ".join(f"{count:,} {what}" for what, count in counts.items())
             raise InputError(
-                f"{run.path}: no variant passes the filters ({reasons}). Loosen --maf or --snp-list, or pass --keep-failed."
+                f"{run.path}: no variant passes the filters ({reasons}). "
+                "Loosen --maf or --snp-list, or pass --keep-failed."
             )
         sizes = {chrom["key"]: footer.num_rows for chrom, footer in zip(chromosomes, footers, strict=True)}
         run.finish("filter", {"sizes": list(sizes.items()), "counts": counts})

@@ -90,5 +90,5 @@ class Labels:
             log.warn(
                 f"{(~self.has_rsid).sum():,} of {len(self.ids):,} variants have no rsID and keep their own ID. A GWAS "
                 f"keyed by rsID misses {lost.mean():.1%} of the average model's weight, and all of "
-                f"{(lost > 1 - 1e-9).sum():,} models. --rsid-map supplies rsIDs; --snp-list trains on SNPs that have one."
+                f"{(lost > 1 - 1e-9).sum():,} models. --rsid-map supplies rsIDs; --snp-list limits training to them."
             )

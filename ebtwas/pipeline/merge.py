@@ -39,13 +39,15 @@ class Progress:
         return "; ".join(parts) or f"{self.blocks_left} blocks of genes are not done"
 
 
-def _progress(run: Run, blocks: list[Block]) -> dict[str, Progress]:
+def _progress(run: Run, blocks: list[Block], required: str | None = None) -> dict[str, Progress]:
     found = {stage: receipts(run, stage) for stage in STAGE_TABLES}
     result = {}
     for stage, own in found.items():
         left = {block.number for block in unfinished(run, stage, blocks)}
         published = all(run.has(name) for name in STAGE_TABLES[stage] if name in PUBLISHED)
-        state = result[stage] = Progress(len(left), published or bool(own) or len(left) < len(blocks))
+        state = result[stage] = Progress(
+            len(left), published or stage == required or bool(own) or len(left) < len(blocks)
+        )
         if published and not left:
             continue
         # The split that is nearest to complete is the one meant. A stage with no receipt follows the other stages.
@@ -68,9 +70,12 @@ def _progress(run: Run, blocks: list[Block]) -> dict[str, Progress]:
     return result
 
 
-def merge(run: Run) -> None:
+def merge(run: Run, last: str | None = None) -> None:
+    """Stages that no shard has begun are passed over, unless they are `last`."""
+    if last not in (None, *STAGE_TABLES):
+        raise InputError(f"--require is '{last}'. Choose from: {', '.join(STAGE_TABLES)}.")
     genes = planned_genes(run)
-    progress = _progress(run, blocks_of(genes))
+    progress = _progress(run, blocks_of(genes), last)
     started = {stage: state for stage, state in progress.items() if state.started}
     if not started:
         raise InputError(

@@ -28,15 +28,16 @@ def write_report(run: Run, out: Path) -> None:
     models, genes = Models(run), pd.read_parquet(run.require("genes"))
     expression, genotypes, filtered = (run.summary(stage) for stage in ("expression", "genotypes", "filter"))
     left, steps = genotypes["n_variants"], []
-    for reason, count in filtered["counts"].items():
+    counts = genotypes["counts"] | filtered["counts"]
+    for reason, count in counts.items():
         if reason.startswith(DROPPED):
             left -= count
             steps.append((reason.removeprefix(DROPPED), count, left))
     n_fitted = int((genes["status"] == "ok").sum())
     page: dict[str, Any] = {
-        "name": run.path.resolve().name, "version": __version__, "settings": asdict(run.settings), "method": models.method,
-        "expression": expression, "genotypes": genotypes, "steps": steps, "n_kept": left,
-        "notes": genotypes["counts"] | {what: n for what, n in filtered["counts"].items() if not what.startswith(DROPPED)},
+        "name": run.path.resolve().name, "version": __version__, "settings": asdict(run.settings),
+        "method": models.method, "expression": expression, "genotypes": genotypes, "steps": steps, "n_kept": left,
+        "notes": {what: n for what, n in counts.items() if not what.startswith(DROPPED)},
         "n_genes": len(genes), "n_fitted": n_fitted,
         "skipped": Counter(genes.loc[genes["status"] != "ok", "reason"]).most_common(),
     }  # fmt: skip

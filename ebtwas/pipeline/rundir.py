@@ -174,7 +174,9 @@ def open_run(path: Path) -> Run:
             "Upgrade ebtwas."
         )
     try:
-        stored = {name: tuple(v) if isinstance(v, list) else v for name, v in manifest["settings"].items()}
+        stored: dict[str, Any] = {
+            name: tuple(v) if isinstance(v, list) else v for name, v in manifest["settings"].items()
+        }
         return Run(path, Settings(**stored), manifest["keys"], manifest["inputs"])
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(

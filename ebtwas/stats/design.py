@@ -92,7 +92,7 @@ def snp_squares(designs: Sequence[Design], x: Array) -> Array:
     `x` is donors x SNPs. The designs share a basis, so each is the total minus its held-out part.
     """
     train = np.stack([design.train for design in designs])
-    anywhere, basis = train.any(axis=0), designs[0].basis32
+    anywhere, basis = train.max(axis=0), designs[0].basis32
     masks, whole = train.reshape(-1, len(x)).astype(np.float32), (basis * anywhere[:, None]).reshape(-1, len(x))
     roots = np.stack([design.root for design in designs], axis=1).astype(np.float32)
     # The held-out donors of each tissue and design, padded to one length with donors of weight zero.

@@ -56,6 +56,7 @@ class Path:
 
 
 def fit_enet(data: Training, options: Options) -> Estimate:
+    data.require_variation()
     weights = np.zeros((len(data.y), data.x.shape[1]))
     for tissue in np.flatnonzero(data.active):
         donors, snps = data.design.train[tissue], np.flatnonzero(data.squares[tissue] > 0)

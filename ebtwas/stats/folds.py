@@ -9,7 +9,7 @@ from ebtwas.arrays import Array
 
 def donor_folds(observed: Array, n_folds: int, seed: int) -> Array:
     """One label per donor, repeated for each tissue: a held-out donor is in no tissue's training set."""
-    return np.broadcast_to(_labels(observed.any(axis=0), n_folds, np.random.default_rng(seed)), observed.shape)
+    return np.broadcast_to(_labels(observed.max(axis=0), n_folds, np.random.default_rng(seed)), observed.shape)
 
 
 def tissue_folds(observed: Array, n_folds: int, seed: int) -> Array:
@@ -20,7 +20,7 @@ def tissue_folds(observed: Array, n_folds: int, seed: int) -> Array:
 
 def inner_folds(train: Array, n_folds: int, seed: int) -> list[Array]:
     """Masks of validation donors for tuning. A single fold means one split that holds out a fifth."""
-    labels = _labels(train.any(axis=0), n_folds if n_folds > 1 else 5, np.random.default_rng([seed, 1]))
+    labels = _labels(train.max(axis=0), n_folds if n_folds > 1 else 5, np.random.default_rng([seed, 1]))
     return [labels == fold for fold in range(n_folds) if (labels == fold).any()]
 
 

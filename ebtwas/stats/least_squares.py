@@ -9,6 +9,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 
 COLLINEAR = 1e-10
+NO_VARIATION = "the predictors or the responses are constant"
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Moments:
 
     def _why_not(self, rank: Array) -> str:
         if not ((self.yty > 0) & (rank > 0)).any():
-            return "the predictors or the responses are constant"
+            return NO_VARIATION
         return "least squares needs more samples than predictors and covariates"
 
 

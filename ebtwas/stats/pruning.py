@@ -35,7 +35,7 @@ def prune(batches: Iterable[tuple[Array, Array]], window: int, step: int, r2: fl
 def _sums(codes: Array) -> Array:
     sums = np.zeros((len(codes), 3), np.int64)
     for variant in range(len(codes)):
-        count = total = squares = 0
+        count = total = squares = np.int64(0)
         for donor in range(codes.shape[1]):
             code = np.int32(codes[variant, donor])
             value = max(code, np.int32(0))
@@ -51,7 +51,7 @@ def _r2(codes: Array, sums: Array, i: int, j: int) -> float:
     """Over the donors called in both, in exact integer arithmetic up to the last division."""
     n, a, b = codes.shape[1], codes[i], codes[j]
     sum_a, squares_a, sum_b, squares_b = sums[i, 1], sums[i, 2], sums[j, 1], sums[j, 2]
-    product = 0
+    product = np.int64(0)
     if sums[i, 0] == n and sums[j, 0] == n:
         for donor in range(n):
             product += np.int32(np.int32(a[donor]) * np.int32(b[donor]))

@@ -10,7 +10,7 @@ from ebtwas import limits
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design, snp_squares
-from ebtwas.stats.least_squares import Moments
+from ebtwas.stats.least_squares import NO_VARIATION, Moments
 
 if TYPE_CHECKING:
     from ebtwas.stats.finemap.prior import Prior
@@ -51,7 +51,7 @@ class Training:
     @cached_property
     def active(self) -> Array:
         """The tissues with something to fit."""
-        return self.y.any(axis=1)
+        return self.y_squares > 0
 
     @cached_property
     def y_squares(self) -> Array:
@@ -81,6 +81,10 @@ class Training:
         varies = np.einsum("tjj->tj", gram) > 1e-10 * np.einsum("tjj->tj", raw)
         gram *= varies[:, :, None] & varies[:, None, :]
         return Moments(gram, (self.y @ x) * varies, self.y_squares, design.dof)
+
+    def require_variation(self) -> None:
+        if not self.squares[self.active].any():
+            raise CannotFit(NO_VARIATION)
 
     def take_snps(self, snps: Array) -> "Training":
         return Training(self.x[:, snps], self.y, self.design, self.distance[snps])

@@ -14,7 +14,7 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 from ebtwas.stats.folds import inner_folds
-from ebtwas.stats.least_squares import Moments, times
+from ebtwas.stats.least_squares import NO_VARIATION, Moments, times
 from ebtwas.stats.training import Estimate, Options, Training
 
 LASSO_SHARES = (0.1, 0.5, 0.9)
@@ -93,7 +93,7 @@ def _threshold(values: Array, lasso: Array, group: float) -> Array:
 def fit_utmost(data: Training, options: Options) -> Estimate:
     whole = standardise(data.moments)
     if not whole.linear.any():
-        raise CannotFit("the predictors or the responses are constant")
+        raise CannotFit(NO_VARIATION)
     lasso_max = np.abs(whole.linear / whole.tissue_weight).max()
     group_max = np.linalg.norm(whole.linear, axis=0).max()
     masks = inner_folds(data.design.train, options.inner_folds or 5, options.seed)

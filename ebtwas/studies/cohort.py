@@ -75,8 +75,8 @@ def simulate_genome(size: Size, rng: np.random.Generator) -> Genome:
                 variance = (effects @ (haplotypes[causal, ::2] + haplotypes[causal, 1::2])).var(axis=1).max()
                 effects *= np.sqrt(rng.uniform(0.05, 0.4) / variance)
             genes.append(Gene(f"GENE{member + 1:05d}", f"chr{number}", int(tss), kind, causal + len(sites), effects))
-        pairs = rng.choice(len(ALLELE_PAIRS), len(pos), p=ALLELE_ODDS)
-        sites += [(f"chr{number}", int(at), *ALLELE_PAIRS[pair]) for at, pair in zip(pos, pairs, strict=True)]
+        pairs = rng.choice(ALLELE_PAIRS, len(pos), p=ALLELE_ODDS).tolist()
+        sites += [(f"chr{number}", int(at), ref, alt) for at, (ref, alt) in zip(pos, pairs, strict=True)]
         blocks.append(haplotypes)
     return Genome(sites, np.concatenate(blocks), genes)
 
@@ -95,7 +95,7 @@ def _haplotypes(n_snps: int, n_haplotypes: int, rng: np.random.Generator) -> Arr
 
 def _effects(kind: str, distance: Array, sd: Array, groups: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     odds = (distance <= 1_000_000) * (sd > 0.35) / (distance + 20_000.0)
-    count = min({"null": 0, "polygenic": 20}.get(kind, int(rng.integers(1, 4))), np.count_nonzero(odds))
+    count = min({"null": 0, "polygenic": 20}.get(kind, int(rng.integers(1, 4))), int(np.count_nonzero(odds)))
     causal = np.sort(rng.choice(len(odds), count, replace=False, p=odds / odds.sum())) if count else np.empty(0, int)
     effects = np.zeros((len(groups), count))
     for column in effects.T:

@@ -32,15 +32,14 @@ def write_cohort(out: Path, size: Size, seed: int) -> None:
         )
         sites.to_csv(folder / "rsids.tsv", sep="\t", index=False)
         (folder / "genes.gtf").write_text("".join(
-            f'{gene.chrom}\tsim\tgene\t{gene.tss}\t{gene.tss + 9999}\t.\t+\t.\tgene_id "{gene.gene_id}"; gene_name "SIM{n}";\n'
+            f'{gene.chrom}\tsim\tgene\t{gene.tss}\t{gene.tss + 9999}\t.\t+\t.\t'
+            f'gene_id "{gene.gene_id}"; gene_name "SIM{n}";\n'
             for n, gene in enumerate(genome.genes, 1)
         ))  # fmt: skip
         measured = _write_tissues(folder, genome, size, tissues, donors[: size.donors], rng)
         _write_truth(folder / "truth", genome, sites, tissues, measured, size)
         _write_gwas(folder, genome, sites, tissues, measured, donors[size.donors :], rng)
-    log.say(
-        f"simulate: {size.donors:,} donors, {size.tissues} tissues, {size.genes:,} genes, {len(sites):,} variants in {out}"
-    )
+    log.say(f"simulate: {size.donors:,} donors, {size.tissues} tissues, {size.genes:,} genes, {len(sites):,} variants")
 
 
 def _write_vcf(path: Path, sites: pd.DataFrame, haplotypes: Array, donors: Array) -> None:

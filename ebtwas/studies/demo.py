@@ -28,6 +28,6 @@ def run_demo(out: Path, jobs: int) -> str:
     weights = pd.read_parquet(run.output("weights"))
     shares = (f"{name} {recovered(cohort, weights[weights['method'] == name]):.2f}" for name in run.settings.methods)
     return (
-        f"{comparison(run)}\n\nShare of the simulated genetic variance recovered in unseen donors: {', '.join(shares)}\n"
+        f"{comparison(run)}\n\nShare of simulated genetic variance recovered in unseen donors: {', '.join(shares)}\n"
         f"Weights: {out / 'weights.tsv'}\nReport:  {run.path / 'report.html'}"
     )

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.errors import CannotFit
 from ebtwas.stats.finemap.background import Background, Tags, find_tags
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.noise import Noise
@@ -21,7 +20,9 @@ MAX_TERMS = 16
 POOL = 192  # SNPs that a term keeps in play after its one scan of the window
 ROUNDS = 4
 # A gene whose Bayes factor for any cis effect is lower gets no model: a TWAS would rescale and test its noise.
-MIN_BAYES_FACTOR = 3.0
+MIN_BAYES_FACTOR = 1.0
+# Expression is clipped at this many SDs, so that one extreme donor cannot pass for an eQTL.
+OUTLIER_SDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,16 @@ class SumOfEffects:
     """The fit in a gene's active tissues, on expression scaled to unit variance."""
 
     def __init__(self, data: Training, prior: Prior) -> None:
+        data.require_variation()
         self.tissues = np.flatnonzero(data.active)
         squares = data.squares[self.tissues]
-        if not squares.any():
-            raise CannotFit("the predictors or the responses are constant")
         self.x, self.prior = data.x.astype(np.float32, copy=False), prior.take(self.tissues)
         self.design = data.design.take(self.tissues)
         self.sizes = self.design.train.sum(axis=1)
         self.feature_sd = np.sqrt(self.design.dof / self.sizes)[:, None]  # what the covariates leave of an SD of 1
         self.y_sd = np.sqrt(data.y_squares[self.tissues] / self.design.dof)[:, None]
-        self.residual = (data.y[self.tissues] / self.y_sd).astype(np.float32)
+        clipped = np.clip(data.y[self.tissues] / self.y_sd, -OUTLIER_SDS, OUTLIER_SDS)
+        self.residual = self.design.project(clipped.astype(np.float32))
         self.per_sd = np.sqrt(self.sizes[:, None] / np.where(squares > 0, squares, np.inf)).astype(np.float32)
         self.snp_probability = prior.snp_probability(data.distance) * squares.any(axis=0)
         self.snp_probability /= self.snp_probability.sum()

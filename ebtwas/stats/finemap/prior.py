@@ -8,7 +8,7 @@ from ebtwas.arrays import Array
 from ebtwas.stats.selection import distance_prior
 
 # The variance of one effect, averaged over the tissues that have it.
-SCALES = 0.0005 * 3.0 ** np.arange(7)
+SCALES = 0.0005 * 3.0 ** np.arange(8)
 # The variance of the polygenic background.
 BACKGROUND_SCALES = np.array([0, 0.002, 0.005, 0.012, 0.03, 0.07, 0.15])
 DISTANCE_EDGES = np.array([500, 1e3, 2e3, 5e3, 1e4, 2e4, 3.5e4, 6e4, 1e5, 1.6e5, 2.5e5, 5e5, 1e6])
@@ -56,7 +56,7 @@ def fixed_prior(n_tissues: int) -> Prior:
     """What is used with nothing to learn from, and what learning is shrunk towards."""
     covariances = np.stack([rho + (1 - rho) * np.eye(n_tissues) for rho in FIXED_CORRELATIONS])
     patterns = np.r_[0.2, 0.4, 0.15, np.full(n_tissues, 0.25 / n_tissues)]
-    scales = np.array([1, 2, 3, 3, 2, 1, 0.5])
+    scales = np.array([1, 2, 3, 3, 2, 1, 0.5, 0.2])
     middles = (np.r_[0, DISTANCE_EDGES] + np.r_[DISTANCE_EDGES, 2 * DISTANCE_EDGES[-1]]) / 2
     background = np.array([0.5, 0.15, 0.12, 0.1, 0.07, 0.04, 0.02])
     return Prior(

@@ -52,7 +52,7 @@ class EffectModel:
         offset = self.offset[: self.n_patterns] + self.gain[:, :, :-LEADING].sum(axis=2, keepdims=True) / 2
         shared = (gain / 2 @ np.square(rotated, out=rotated) + offset).max(axis=(0, 1))
         unrelated = self.gain[UNRELATED] / 2 @ (self.rotation[UNRELATED] @ scores) ** 2 + self.offset[UNRELATED]
-        middle = len(SCALES) // 2 + 1
+        middle = len(SCALES) // 2
         lone = self.lone_gain[:, [middle]] / 2 * scores**2 + self.offset[self.n_patterns :, middle]
         return np.maximum.reduce([shared, unrelated.max(axis=0), lone.max(axis=0)])
 

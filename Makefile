@@ -1,0 +1,63 @@
+PYTHON ?= python3
+VENV ?= .venv
+RESULTS ?= results
+BIN := $(VENV)/bin
+EBTWAS ?= $(BIN)/ebtwas
+# Setting EBTWAS uses an installed command, and skips the virtual environment.
+INSTALLED := $(if $(filter file,$(origin EBTWAS)),$(VENV)/.installed)
+SIZE := $(if $(QUICK),--quick)
+WORKERS := $(if $(JOBS),--jobs $(JOBS))
+
+.PHONY: install demo test lint accuracy bench simulations yeast gtex
+.DELETE_ON_ERROR:
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ebtwas needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: | $(INSTALLED)
+	$(EBTWAS) demo --out $(RESULTS)/demo $(WORKERS)
+
+test: install
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+COHORT ?= $(RESULTS)/accuracy/cohort
+
+$(RESULTS)/accuracy/cohort/genotypes.vcf.gz: | $(INSTALLED)
+	$(EBTWAS) simulate --out $(@D) --donors 600 --tissues 16 --genes 100 --gwas-donors 500
+
+accuracy: $(COHORT)/genotypes.vcf.gz | $(INSTALLED)
+	$(EBTWAS) study accuracy $(COHORT) --out $(RESULTS)/accuracy $(WORKERS)
+
+bench: install
+	$(BIN)/python scripts/bench.py --out $(RESULTS)/bench $(BENCH)
+
+SIMULATIONS := $(RESULTS)/simulations$(if $(QUICK),-quick)
+
+simulations: $(SIMULATIONS)/grid_mse.tsv $(SIMULATIONS)/high_dimensional_mse.tsv $(SIMULATIONS)/prial.tsv
+
+$(SIMULATIONS)/grid_mse.tsv: | $(INSTALLED)
+	$(EBTWAS) study simulations --out $(@D) $(SIZE) $(WORKERS)
+
+$(SIMULATIONS)/high_dimensional_mse.tsv: | $(INSTALLED)
+	$(EBTWAS) study simulations --high-dimensional --out $(@D) $(SIZE) $(WORKERS)
+
+$(SIMULATIONS)/prial.tsv: | $(INSTALLED)
+	$(EBTWAS) study covariance --out $(@D) $(SIZE) $(WORKERS)
+
+YEAST ?= $(wildcard ../shared/data/yeast_cell_cycle)
+
+yeast: | $(INSTALLED)
+	$(if $(YEAST),,$(error Give YEAST=path/to/yeast.RData, or a folder with x.tsv and y.tsv; see docs/paper.md))
+	$(EBTWAS) study yeast $(YEAST) --out $(RESULTS)/yeast$(if $(QUICK),-quick) $(SIZE) $(WORKERS)
+
+include scripts/gtex.mk

@@ -1,0 +1,194 @@
+"""Run the command, and write small cohorts without any of the product's code."""
+
+import contextlib
+import io
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ebtwas.cli.main import app
+from ebtwas.errors import InputError
+
+ROOT = Path(__file__).resolve().parent.parent
+SHARED = ROOT.parent / "shared"
+COMMAND = str(Path(sys.executable).with_name("ebtwas"))
+PARALLEL = {"run", "ingest", "filter", "assign", "ols", "prior", "fit", "cv", "predict", "fit-summary"}
+VCF_HEADER = (
+    '##fileformat=VCFv4.2\n##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
+    '##FORMAT=<ID=DS,Number=A,Type=Float,Description="">\n'
+)
+
+
+def need(*things):
+    """Skip for a user who lacks a program or a path; fail in CI."""
+    for thing in things:
+        if not (thing.exists() if isinstance(thing, Path) else shutil.which(thing)):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {thing}")
+
+
+def ebtwas(*arguments):
+    """Run in this process with one job. Return standard output and error."""
+    words = [str(argument) for argument in arguments]
+    words += ["--jobs=1"] * (words[0] in PARALLEL)
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as err:
+        app(words, standalone_mode=False)
+    return subprocess.CompletedProcess(words, 0, out.getvalue(), err.getvalue())
+
+
+def refused(*arguments):
+    with pytest.raises(InputError) as error:
+        ebtwas(*arguments)
+    return str(error.value)
+
+
+def shell(*command, check=True, **options):
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
+    assert not (check and done.returncode), done.stdout[-2000:] + done.stderr[-3000:]
+    return done
+
+
+def table(run, name):
+    return pd.read_parquet(run / f"{name}.parquet")
+
+
+def weights(run, method="ls"):
+    rows = table(run, "weights")
+    return rows[rows.method == method].set_index(["gene_id", "tissue", "pos"]).weight.sort_index()
+
+
+def assert_same(actual, expected, tolerance=1e-9):
+    assert len(expected) > 0
+    pd.testing.assert_series_equal(actual, expected, rtol=tolerance, atol=tolerance, check_names=False)
+
+
+def vcf_text(samples, records, contigs=()):
+    """A record is the first five fields, then the calls; FILTER and FORMAT may be put in between."""
+    lines = [
+        VCF_HEADER
+        + "".join(f"##contig=<ID={name}>\n" for name in contigs)
+        + "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\t"
+        + "\t".join(samples)
+    ]
+    for *site, calls in records:
+        filters, keys = (*site[5:], "PASS", "GT")[:2] if len(site) == 5 else site[5:]
+        lines.append("\t".join([*map(str, site[:5]), ".", filters, ".", keys, *calls]))
+    return "\n".join(lines) + "\n"
+
+
+def gt(dosages):
+    return [{0: "0|0", 1: "0|1", 2: "1|1", -1: ".|."}[int(dosage)] for dosage in dosages]
+
+
+def linked_dosages(rng, n_variants, n_donors, keep=0.7):
+    haplotypes = np.zeros((n_variants, 2 * n_donors), int)
+    for index, row in enumerate(haplotypes):
+        fresh = rng.random(2 * n_donors) < rng.uniform(0.15, 0.7)
+        row[:] = np.where(rng.random(2 * n_donors) < keep * (index > 0), haplotypes[index - 1], fresh)
+    return haplotypes[:, ::2] + haplotypes[:, 1::2]
+
+
+def read_dosages(path):
+    """A GT-only VCF, as variants x samples."""
+    rows = [line.split("\t") for line in shell("gzip", "-dcf", path).stdout.splitlines() if not line.startswith("##")]
+    return pd.DataFrame(
+        [[call.count("1") for call in row[9:]] for row in rows[1:]], [row[2] for row in rows[1:]], rows[0][9:]
+    )
+
+
+class Cohort:
+    """Edit the attributes, then `run`. Each gene has six cis-SNPs of its own."""
+
+    def __init__(self, folder, n_donors=90, n_tissues=4, n_genes=3, seed=0, uneven=True):
+        rng = np.random.default_rng(seed)
+        self.folder, self._count = folder, 0
+        self.donors = [f"GTEX-{index:03d}A" for index in range(n_donors)]
+        pos = [5_000_000 * (gene + 1) + 1000 * snp for gene in range(n_genes) for snp in range(6)]
+        self.sites = pd.DataFrame({"chrom": "chr1", "pos": pos, "id": [f"rs{p}" for p in pos], "ref": "A", "alt": "G"})
+        self.dosage = pd.DataFrame(linked_dosages(rng, len(pos), n_donors, 0.4), pos, self.donors)
+        self.tss = {f"ENSG{gene:011d}.4": 5_000_000 * (gene + 1) + 2500 for gene in range(n_genes)}
+        self.expression, self.covariates = {}, {}
+        for index in range(n_tissues):
+            have = [donor for donor in self.donors if not uneven or index == 0 or rng.random() < 0.75]
+            covariates = pd.DataFrame(rng.normal(size=(2, len(have))).round(4), ["PC1", "PC2"], have)
+            signal = self.dosage[have].to_numpy()[1::6] * rng.normal(0.9, 0.2, (n_genes, 1))
+            values = signal + 0.5 * covariates.sum().to_numpy() + rng.normal(size=signal.shape)
+            self.expression[f"T{index}"] = pd.DataFrame(values.round(5), list(self.tss), have)
+            self.covariates[f"T{index}"] = covariates
+        self.gene_chrom = "chr1"
+
+    def path(self, name):
+        self._count += 1
+        return self.folder / f"{self._count}-{name}"
+
+    def bed(self, tissue):
+        values = self.expression[tissue]
+        tss = np.array([self.tss[gene] for gene in values.index])
+        where = pd.DataFrame(
+            {"#chr": self.gene_chrom, "start": tss - 1, "end": tss, "gene_id": values.index}, values.index
+        )
+        return pd.concat([where, values], axis=1)
+
+    def vcf(self):
+        records = [(*site, gt(row)) for site, row in zip(self.sites.values, self.dosage.values, strict=True)]
+        return vcf_text(list(self.dosage), records, self.sites.chrom.unique())
+
+    def write(self):
+        """Return the inputs by option name."""
+        folder = self.path("inputs")
+        inputs = {"genotypes": folder / "genotypes.vcf", "expression": folder / "expression"}
+        inputs["expression"].mkdir(parents=True)
+        inputs["genotypes"].write_text(self.vcf())
+        for tissue in self.expression:
+            self.bed(tissue).to_csv(inputs["expression"] / f"{tissue}.v8.bed", sep="\t", index=False, na_rep="NA")
+        for tissue, values in self.covariates.items():
+            inputs.setdefault("covariates", folder / "covariates").mkdir(exist_ok=True)
+            values.to_csv(inputs["covariates"] / f"{tissue}.v8.covariates.txt", sep="\t", index_label="ID", na_rep="NA")
+        return inputs
+
+    def run(self, *options, inputs=None, out=None, cv=False):
+        out = out or self.path("run")
+        self.log = ebtwas(
+            "run", *flags(inputs or self.write()), "--out", out, "--cv" if cv else "--no-cv", *options
+        ).stderr
+        return out
+
+    def weights(self, *options, inputs=None, method="ls"):
+        return weights(self.run("--selection=window", f"--method={method}", *options, inputs=inputs), method)
+
+    def refusal(self, *options, inputs=None):
+        return refused("run", *flags(inputs or self.write()), "--out", self.path("run"), *options)
+
+    def regression(self, gene, tissue, donors=None):
+        """The gene's SNP positions, and its SNPs, covariates with an intercept, and expression, by donor."""
+        y = self.expression[tissue].loc[gene].dropna()
+        y = y if donors is None else y[y.index.isin(donors)]
+        x = self.dosage.loc[abs(self.dosage.index - self.tss[gene]) <= 1_000_000, y.index].T
+        known = self.covariates[tissue][y.index].T.to_numpy(float) if self.covariates else np.empty((len(y), 0))
+        return x.columns, x.to_numpy(float), np.column_stack([np.ones(len(y)), known]), y.to_numpy()
+
+
+def flags(inputs):
+    return [f"--{name}={path}" for name, path in inputs.items()]
+
+
+def naive_ls(effects, q, bandwidth=None):
+    """The paper's section 2 with Theorems 6 and 9, term by term, clipped."""
+    from scipy.linalg import sqrtm
+
+    n, p = effects.shape
+    root = sqrtm(q).real
+    z = effects @ np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(z.T @ z / n)
+    inverse = 1 / values[max(p - n, 0) :]
+    h = bandwidth or min(p / n, n / p) ** 0.7 / p**0.35
+    d = [(p / n - 1) * inverse.mean()] * max(p - n, 0)
+    for x in inverse:
+        g = sum(k * (k - x) / ((k - x) ** 2 + h**2 * k**2) for k in inverse) / len(inverse)
+        d.append((1 - p / n) * x + p / n * x * 2 * g if p <= n else (p / n - 1) * x + 2 * x * g)
+    return (z - z @ vectors @ np.diag(np.clip(d, 0, 1)) @ vectors.T) @ root

@@ -1,0 +1,248 @@
+"""The exports, read by their real consumers."""
+
+import io
+import sqlite3
+import sys
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COMMAND, ebtwas, need, read_dosages, refused, shell, table
+from scipy.stats import false_discovery_control
+
+PYTWAS = [sys.executable, "-c", "from pytwas.cli import main; main()"]
+R_SCRIPT = """
+arguments <- commandArgs(TRUE)
+gwas <- read.table(arguments[2], header = TRUE, as.is = TRUE)
+ld <- as.matrix(read.table(arguments[3], header = TRUE, row.names = 1, check.names = FALSE))
+models <- read.table(file.path(arguments[1], "Tissue_01.pos"), header = TRUE, as.is = TRUE)
+stopifnot(c("WGT", "ID", "CHR", "P0", "P1") %in% names(models), is.integer(models$CHR))
+for (row in seq_len(nrow(models))) {
+  stopifnot(setequal(load(file.path(arguments[1], models$WGT[row])), c("wgt.matrix", "snps", "cv.performance")))
+  stopifnot(is.matrix(wgt.matrix), is.data.frame(snps), dim(snps) == c(nrow(wgt.matrix), 6),
+            identical(rownames(wgt.matrix), snps[, 2]), identical(colnames(wgt.matrix), c("finemap", "top1")),
+            identical(dimnames(cv.performance), list(c("rsq", "pval"), colnames(wgt.matrix))),
+            identical(unname(cv.performance[, "top1"]), c(NA_real_, NA_real_)))
+  at <- match(snps[, 2], gwas$SNP)
+  z <- ifelse(gwas$A1[at] == snps[, 5], 1, -1) * gwas$Z[at]
+  w <- wgt.matrix[, which.min(cv.performance["pval", ])]
+  cat(models$ID[row], sum(w * z) / sqrt(w %*% cor(ld[, snps[, 2], drop = FALSE]) %*% w), cv.performance["rsq", 1], "\\n")
+}
+"""
+
+
+def query(path, sql):
+    with closing(sqlite3.connect(path)) as connection:
+        return pd.read_sql(sql, connection)
+
+
+@pytest.fixture(scope="module")
+def exported(simulated, simulated_run, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("exported")
+    for kind in ("predictdb", "fusion", "tsv"):
+        names = ["--rsid-map", simulated / "rsids.tsv", "--gtf", simulated / "genes.gtf"]
+        assert (
+            "keep_non_rsid"
+            not in ebtwas("export", simulated_run, "--format", kind, "--out", folder / kind, *names).stdout
+        )
+    return folder
+
+
+@pytest.fixture(scope="module")
+def formula(simulated, exported):
+    """sum(w sd z) / sqrt(w' Cov w), by tissue and gene."""
+    dosage, gwas = (
+        read_dosages(simulated / "genotypes.vcf.gz"),
+        pd.read_csv(simulated / "gwas/gwas.tsv", sep="\t", index_col=0),
+    )
+    rows = []
+    for (tissue, gene, name), own in pd.read_csv(exported / "tsv", sep="\t").groupby(
+        ["tissue", "gene_id", "gene_name"]
+    ):
+        x, reported, w = dosage.loc[own.variant_id].to_numpy(), gwas.loc[own.rsid], own.weight.to_numpy()
+        z = np.where(reported.A1.to_numpy() == own.alt.to_numpy(), 1, -1) * reported.Z.to_numpy()
+        rows.append((tissue, gene, name, (w * x.std(axis=1, ddof=1)) @ z / (w @ x).std(ddof=1)))
+    return pd.DataFrame(rows, columns=["tissue", "gene", "name", "z"])
+
+
+def test_spredixcan_and_smultixcan(simulated, simulated_run, exported, formula, tmp_path):
+    models, results = exported / "predictdb", tmp_path / "twas"
+    results.mkdir()
+    planted = pd.read_csv(simulated / "truth/trait_gene.tsv", sep="\t").iloc[0]
+    ebtwas(
+        "predict", simulated_run, "--genotypes", simulated / "gwas/genotypes.vcf.gz", "--out", tmp_path / "predicted"
+    )
+    trait = pd.read_csv(simulated / "gwas/trait.tsv", sep="\t", index_col=0).trait
+    for tissue in {planted.tissue, "Tissue_01", "Tissue_02"}:
+        shell(
+            *PYTWAS,
+            "spredixcan",
+            "--model_db_path",
+            models / f"{tissue}.db",
+            "--covariance",
+            models / "covariance.txt.gz",
+            "--gwas_file",
+            simulated / "gwas/gwas.tsv",
+            "--zscore_column",
+            "Z",
+            "--output_file",
+            results / f"{tissue}.csv",
+        )
+        z = pd.read_csv(results / f"{tissue}.csv", index_col="gene").zscore.sort_index()
+        np.testing.assert_allclose(z, formula[formula.tissue == tissue].z, atol=1e-6)
+        r = pd.read_csv(tmp_path / f"predicted/{tissue}.predicted.tsv", sep="\t", index_col=0).corrwith(trait, axis=1)
+        agreement = z.corr(r * np.sqrt((len(trait) - 2) / (1 - r**2)))
+        print(f"{tissue}: summary and individual-level z correlate at {agreement:.4f}")
+        assert agreement > 0.99
+        assert tissue != planted.tissue or (z.abs().idxmax() == planted.gene_id and z[planted.gene_id] > 5)
+    shell(
+        *PYTWAS,
+        "smultixcan",
+        "--models_folder",
+        models,
+        "--snp_covariance",
+        models / "covariance.txt.gz",
+        "--spredixcan_folder",
+        results,
+        "--cutoff_condition_number",
+        30,
+        "--output",
+        tmp_path / "multi.tsv",
+    )
+    assert (
+        pd.read_csv(tmp_path / "multi.tsv", sep=None, engine="python").nsmallest(1, "pvalue").gene.item()
+        == planted.gene_id
+    )
+
+
+def test_the_columns_that_metaxcan_selects(simulated_run, exported):
+    path = exported / "predictdb/Tissue_02.db"
+    rows = query(path, "SELECT rsid, gene, weight, ref_allele, eff_allele, varID FROM weights")
+    extra = query(
+        path, "SELECT gene, genename, `n.snps.in.model`, `pred.perf.R2`, `pred.perf.pval`, `pred.perf.qval` FROM extra"
+    ).set_index("gene")
+    ours = table(simulated_run, "weights").query("method == 'finemap' and tissue == 'Tissue_02'")
+    assert rows.values[:, 1:].tolist() == ours[["gene_id", "weight", "ref", "alt", "variant_id"]].values.tolist()
+    scores = table(simulated_run, "scores").query("method == 'finemap' and tissue == 'Tissue_02'").set_index("gene_id")
+    scores = scores.assign(q=false_discovery_control(scores.pval), n=ours.groupby("gene_id").size())
+    np.testing.assert_allclose(extra.iloc[:, 1:], scores.loc[extra.index, ["n", "r2", "pval", "q"]])
+    assert extra.genename.str.startswith("SIM").all()
+    covariance = pd.read_csv(exported / "predictdb/covariance.txt.gz", sep=" ")
+    assert list(covariance) == ["GENE", "RSID1", "RSID2", "VALUE"] and covariance.GENE.is_monotonic_increasing
+    union = table(simulated_run, "weights").query("method == 'finemap'").groupby("gene_id").variant_id.nunique()
+    assert list(covariance.groupby("GENE").size()) == list(union * (union + 1) // 2)
+    assert not covariance.duplicated(["GENE", "RSID1", "RSID2"]).any()
+
+
+def test_r_loads_the_fusion_files_and_gets_the_same_z(simulated, simulated_run, exported, formula, tmp_path):
+    need("Rscript")
+    rsids = pd.read_csv(simulated / "rsids.tsv", sep="\t", index_col=0).rs_id
+    read_dosages(simulated / "genotypes.vcf.gz").rename(rsids).T.to_csv(
+        tmp_path / "ld.tsv", sep="\t", index_label="donor"
+    )
+    (tmp_path / "check.R").write_text(R_SCRIPT)
+    printed = shell(
+        "Rscript", tmp_path / "check.R", exported / "fusion", simulated / "gwas/gwas.tsv", tmp_path / "ld.tsv"
+    ).stdout
+    theirs = pd.read_csv(io.StringIO(printed), sep=r"\s+", names=["name", "z", "r2"], index_col=0)
+    ours = formula[formula.tissue == "Tissue_01"]
+    scores = table(simulated_run, "scores").query("method == 'finemap' and tissue == 'Tissue_01'").set_index("gene_id")
+    np.testing.assert_allclose(theirs.loc[ours.name], np.column_stack([ours.z, scores.r2[ours.gene]]), atol=1e-5)
+
+
+def test_tsv_takes_the_first_method_unless_told_and_thresholds_drop_models(simulated_run, tmp_path):
+    def export(*options):
+        log = ebtwas("export", simulated_run, "--format=tsv", "--out", tmp_path / "w.tsv.gz", *options).stderr
+        return pd.read_csv(tmp_path / "w.tsv.gz", sep="\t", float_precision="round_trip"), log
+
+    stored = table(simulated_run, "weights")
+    assert list(export()[0].weight) == list(stored[stored.method == "finemap"].weight)
+    rows, log = export("--method=ols", "--min-r2=0.05", "--max-pval=0.01")
+    passing = table(simulated_run, "scores").query("method == 'ols' and r2 >= 0.05 and pval <= 0.01")
+    assert list(rows.weight) == list(stored.merge(passing).weight) and "below the thresholds" in log
+    assert "not of uls" in refused("export", simulated_run, "--out", tmp_path / "x", "--method=uls")
+    assert "Loosen" in refused("export", simulated_run, "--format=fusion", "--out", tmp_path / "x", "--min-r2=1")
+    assert not (tmp_path / "x").exists()
+
+
+@pytest.mark.parametrize("kind", ["bim", "vcf"])
+def test_a_partial_map_says_what_it_costs(simulated, simulated_run, tmp_path, kind):
+    sites = pd.read_csv(simulated / "rsids.tsv", sep="\t").query("chr == 'chr1'")
+    line = (
+        "1\t{rs_id}\t0\t{variant_pos}\t{ref}\t{alt}\n"
+        if kind == "bim"
+        else "NC_000001.11\t{variant_pos}\t{rs_id}\t{ref}\tN,{alt}\t.\t.\t.\n"
+    )
+    header = "##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\n" * (kind == "vcf")
+    (path := tmp_path / f"map.{kind}").write_text(
+        header + "".join(line.format(**site) for site in sites.to_dict("records"))
+    )
+    done = ebtwas("export", simulated_run, "--format=predictdb", "--out", tmp_path / "db", "--rsid-map", path)
+    lacking = table(simulated_run, "weights").query("method == 'finemap' and chrom == 'chr2'")
+    assert (
+        "--keep_non_rsid" in done.stdout
+        and f"all of {lacking.groupby(['gene_id', 'tissue']).ngroups} models" in done.stderr
+    )
+    rows = query(tmp_path / "db/Tissue_01.db", "SELECT rsid, varID FROM weights")
+    assert list(rows.rsid) == list(rows.varID.map(sites.set_index("variant_id").rs_id).fillna(rows.varID))
+    path.write_text(header + line.format(rs_id="rs1", variant_pos=1, ref="A", alt="G"))
+    assert "genome build" in refused(
+        "export", simulated_run, "--format=predictdb", "--out", tmp_path / "db", "--rsid-map", path
+    )
+
+
+def test_export_replaces_only_its_own_earlier_output(simulated_run, tmp_path):
+    for _ in range(2):
+        ebtwas("export", simulated_run, "--format=predictdb", "--out", tmp_path / "db")
+    (tmp_path / "db/notes.txt").write_text("mine")
+    assert "not an earlier" in refused("export", simulated_run, "--format=predictdb", "--out", tmp_path / "db")
+    assert "part of the run" in refused("export", simulated_run, "--out", simulated_run / "weights.parquet")
+    (tmp_path / "here").mkdir()
+    shell(COMMAND, "export", simulated_run, "--format=predictdb", "--out", ".", cwd=tmp_path / "here")
+    assert (tmp_path / "here/Tissue_01.db").exists() and (tmp_path / "db/notes.txt").read_text() == "mine"
+
+
+def test_hostile_names_are_escaped_everywhere(cohort):
+    gene, tissue = "../../x'); DROP TABLE extra;<script>$", "<img src=x onerror=1> $a'"
+    old = next(iter(cohort.tss))
+    cohort.tss[gene] = cohort.tss[old]
+    cohort.expression = {name: values.rename({old: gene}) for name, values in cohort.expression.items()}
+    cohort.expression[tissue], cohort.covariates[tissue] = cohort.expression.pop("T0"), cohort.covariates.pop("T0")
+    run = cohort.run(cv=True)
+    before = set(cohort.folder.iterdir())
+    for kind in ("predictdb", "fusion"):
+        ebtwas("export", run, "--format", kind, "--out", cohort.folder / kind)
+    ebtwas("report", run)
+    ebtwas("report", run, "--gene", gene)
+    assert {path.name for path in set(cohort.folder.iterdir()) - before} == {"predictdb", "fusion"}
+    assert gene in set(query(cohort.folder / "predictdb/T1.db", "SELECT genename FROM extra").genename)
+    assert all(
+        (cohort.folder / "fusion" / name).is_file()
+        for name in pd.read_csv(cohort.folder / "fusion/T1.pos", sep="\t").WGT
+    )
+    page = (run / "report.html").read_text()
+    assert "<script>" not in page and "<img src=x" not in page and "&lt;script&gt;" in page
+    assert len(list(run.glob("*.png"))) == 1
+
+
+def test_report_is_self_contained_and_has_the_runs_numbers(simulated_run, tmp_path):
+    ebtwas("report", simulated_run, "--out", tmp_path / "r.html")
+    page, scores = (tmp_path / "r.html").read_text(), table(simulated_run, "scores")
+    assert "http:" not in page and "https:" not in page and page.count("data:image/png") == 2
+    assert (
+        f"{scores[scores.method == 'ls'].r2.mean():.4f}" in page
+        and f"<td>{len(table(simulated_run, 'variants'))}</td>" in page
+    )
+    ebtwas("report", simulated_run, "--gene=GENE00001", "--out", tmp_path / "g.pdf")
+    assert (tmp_path / "g.pdf").read_bytes().startswith(b"%PDF")
+    assert "no gene" in refused("report", simulated_run, "--gene=absent")
+
+
+def test_a_run_without_scores_or_models(cohort):
+    run = cohort.run()
+    assert "ebtwas cv" in refused("export", run, "--format=fusion", "--out", cohort.path("x"))
+    ebtwas("export", run, "--format=predictdb", "--out", out := cohort.path("db"))
+    assert query(out / "T0.db", "SELECT `pred.perf.R2` FROM extra").isna().all(axis=None)
+    ebtwas("report", empty := cohort.run("--selection=stouffer", "--stouffer-p=1e-200"))
+    assert "0 of 3 genes" in (empty / "report.html").read_text()

@@ -1,0 +1,106 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import linked_dosages
+from scipy.stats import multivariate_normal
+
+from ebtwas.stats.design import make_design
+from ebtwas.stats.finemap.compact import compact
+from ebtwas.stats.finemap.evidence import gather_evidence, noise_products
+from ebtwas.stats.finemap.fit import fit_finemap
+from ebtwas.stats.finemap.learn import learn_prior, noise_prior
+from ebtwas.stats.finemap.noise import Noise
+from ebtwas.stats.finemap.prior import SCALES, distance_bins, fixed_prior
+from ebtwas.stats.finemap.single_effect import EffectModel
+from ebtwas.stats.selection import stepwise
+from ebtwas.stats.training import Options, make_training
+
+OPPOSED = np.array([1, 1, 1, -1, -1, -1])
+
+
+def gene(rng, effects, n_donors=200, n_snps=40, causal=5, shared_noise=0.0):
+    x = linked_dosages(rng, n_snps, n_donors).T.astype(float)
+    x -= x.mean(axis=0)
+    noise = np.sqrt(1 - shared_noise) * rng.normal(size=(len(effects), n_donors)) + np.sqrt(shared_noise) * rng.normal(
+        size=n_donors
+    )
+    data = make_training(x, np.outer(effects, x[:, causal]) + noise, make_design(rng.random(noise.shape) < 0.8))
+    return replace(data, distance=np.arange(n_snps) * 20_000)
+
+
+def test_single_effect_equals_the_gaussian_mixture_written_out():
+    rng, prior = np.random.default_rng(0), fixed_prior(3)
+    information, score = 100 * (np.eye(3) - 0.2), rng.normal(0, 25, 3)
+    error = np.linalg.inv(information)
+    estimate, factors, means = error @ score, [], []
+    for pattern, weights in zip([*prior.covariances, *map(np.diag, np.eye(3))], prior.weights, strict=True):
+        for scale, weight in zip(SCALES, weights, strict=True):
+            factors.append(
+                weight
+                * multivariate_normal(cov=scale * pattern + error).pdf(estimate)
+                / multivariate_normal(cov=error).pdf(estimate)
+            )
+            means.append(scale * pattern @ np.linalg.solve(scale * pattern + error, estimate))
+    model = EffectModel(prior, information)
+    posterior = model.posterior(score[:, None].astype(np.float32))
+    assert posterior.log_factor[0] == pytest.approx(np.log(sum(factors)), abs=1e-4)
+    np.testing.assert_allclose(model.mean(posterior)[:, 0], np.average(means, axis=0, weights=factors), atol=1e-5)
+
+
+def test_noise_equals_each_donors_own_inverse():
+    rng = np.random.default_rng(0)
+    loadings, observed = rng.uniform(-0.5, 0.6, (4, 2)), rng.random((4, 30)) < 0.7
+    correlation = loadings @ loadings.T
+    np.fill_diagonal(correlation, 1)
+    residual, precisions = rng.normal(size=(4, 30)) * observed, np.zeros((30, 4, 4))
+    for precision, have in zip(precisions, observed.T, strict=True):
+        precision[np.ix_(have, have)] = np.linalg.inv(correlation[np.ix_(have, have)])
+    noise = Noise(loadings, observed)
+    np.testing.assert_allclose(noise.information, precisions.sum(axis=0), atol=1e-9)
+    np.testing.assert_allclose(noise.weigh(residual), np.einsum("nts,sn->tn", precisions, residual), atol=1e-5)
+
+
+@pytest.mark.parametrize("effects", [[1.2], 0.5 * OPPOSED, [0, 0, 1.2, 0]])
+def test_both_presets_find_the_causal_snp_among_more_snps_than_donors(effects):
+    data = gene(np.random.default_rng(1), np.array(effects), n_donors=150, n_snps=400)
+    fit = fit_finemap(data, Options())
+    assert stepwise(data, 20)[0] == fit.inclusion.argmax() == 5
+    assert fit.inclusion[5] > 0.8
+    np.testing.assert_allclose(fit.weights[:, 5], effects, atol=0.35)
+
+
+def test_the_prior_learns_signs_distance_and_noise():
+    rng = np.random.default_rng(0)
+    genes = [gene(rng, OPPOSED * rng.choice([-0.5, 0.5]), causal=30, shared_noise=0.4) for _ in range(80)]
+    start = noise_prior(sum(noise_products(data, stepwise(data, 3)) for data in genes))
+    prior = learn_prior([gather_evidence(data, start) for data in genes], start)
+    assert (start.noise_loadings @ start.noise_loadings.T)[np.triu_indices(6, 1)] == pytest.approx(0.4, abs=0.05)
+    assert (prior.mean_covariance() * np.outer(OPPOSED, OPPOSED)).min() > 0.6
+    assert prior.distance_odds[distance_bins(600_000)] > prior.distance_odds[distance_bins(300_000)]
+    weak = [gene(rng, 0.15 * OPPOSED, causal=30, shared_noise=0.4) for _ in range(15)]
+    learned, fixed = (
+        sum(
+            (((fit_finemap(d, Options(prior=own)).weights @ d.x.T) - np.outer(0.15 * OPPOSED, d.x[:, 30])) ** 2).mean()
+            for d in weak
+        )
+        for own in (prior, None)
+    )
+    assert learned < 0.8 * fixed
+
+
+def test_few_genes_leave_the_prior_near_the_fixed_one():
+    start = fixed_prior(6)
+    assert learn_prior([], start) is start
+    prior = learn_prior([gather_evidence(gene(np.random.default_rng(0), OPPOSED), start)], start)
+    assert (prior.covariances == start.covariances).all()
+    assert np.abs(prior.weights.sum(axis=1) - start.weights.sum(axis=1)).max() < 0.15
+
+
+def test_compaction_keeps_the_prediction_within_its_limit():
+    rng = np.random.default_rng(0)
+    x = np.repeat(rng.normal(size=(100, 10)), 5, axis=1)
+    genetic = rng.normal(size=(3, 50)) @ x.T
+    chosen, weights = compact(x, genetic, 200)
+    assert len(chosen) <= 10 and ((weights @ x[:, chosen].T - genetic) ** 2).sum() <= 0.001 * (genetic**2).sum()
+    assert len(compact(x, genetic, 4)[0]) == 4

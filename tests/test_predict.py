@@ -1,0 +1,70 @@
+import pandas as pd
+import pytest
+from helpers import assert_same, ebtwas, refused, weights
+
+
+@pytest.fixture
+def trained(cohort):
+    cohort.sites.loc[[1, 7], ["ref", "alt"]] = [["A", "T"], ["CA", "C"]]
+    cohort.trained = cohort.run("--selection=window")
+    return cohort
+
+
+def predict(cohort, *options):
+    out = cohort.path("predicted.tsv")
+    cohort.log = ebtwas(
+        "predict", cohort.trained, "--genotypes", cohort.write()["genotypes"], "--out", out, *options
+    ).stderr
+    cohort.coverage = pd.read_csv(out.with_suffix(".coverage.tsv"), sep="\t")
+    return pd.read_csv(out, sep="\t").set_index(["gene_id", "tissue", "donor"]).predicted.sort_index()
+
+
+def dosage_times_weight(cohort, without=()):
+    matrix = weights(cohort.trained).unstack(fill_value=0).drop(columns=list(without))
+    return (matrix @ cohort.dosage.loc[matrix.columns]).rename_axis(columns="donor").stack().sort_index()
+
+
+def test_predictions_equal_dosage_times_weight_and_survive_swapped_alleles(trained):
+    expected = dosage_times_weight(trained)
+    assert_same(predict(trained), expected, 1e-8)
+    trained.sites[["ref", "alt"]] = trained.sites[["alt", "ref"]].to_numpy()
+    trained.sites[["chrom", "id"]] = ["1", "."]
+    trained.dosage = 2 - trained.dosage
+    assert_same(predict(trained), expected, 1e-8)
+    assert (trained.coverage.weight_found == 1).all()
+
+
+def test_strand_flips_are_matched_and_make_ambiguous_snps_unusable(trained):
+    expected = dosage_times_weight(trained, without=[5_001_000])
+    trained.sites.loc[[0, 2], ["ref", "alt"]] = [["T", "C"], ["C", "T"]]
+    trained.dosage.iloc[2] = 2 - trained.dosage.iloc[2]
+    assert_same(predict(trained), expected, 1e-8)
+    assert (
+        "2 model variants match on the other strand" in trained.log and "1 model variants are left out" in trained.log
+    )
+    first = trained.coverage[trained.coverage.gene_id == "ENSG00000000000.4"]
+    assert (first.n_found == 5).all() and (first.weight_found < 0.9).all()
+
+
+def test_an_ambiguous_snp_with_the_opposite_frequency_is_left_out(cohort):
+    cohort.sites.loc[1, ["ref", "alt"]] = ["A", "T"]
+    cohort.dosage.iloc[1, 25:] = 0
+    cohort.trained = cohort.run("--selection=window")
+    cohort.sites.loc[1, ["ref", "alt"]] = ["T", "A"]  # the other strand, which looks like a swap
+    assert_same(predict(cohort), dosage_times_weight(cohort, without=[5_001_000]), 1e-8)
+
+
+def test_missing_calls_get_the_mean_and_uncalled_variants_are_left_out(trained):
+    trained.dosage.iloc[0, :10], trained.dosage.iloc[3] = -1, -1
+    predicted = predict(trained)
+    trained.dosage = trained.dosage.astype(float)
+    trained.dosage.iloc[0, :10] = trained.dosage.iloc[0, 10:].mean()
+    assert_same(predicted, dosage_times_weight(trained, without=[5_003_000]), 1e-8)
+
+
+def test_another_build_is_refused(trained):
+    trained.sites.loc[1:, "pos"] += 17
+    out = trained.path("out")
+    assert "builds" in refused("predict", trained.trained, "--genotypes", trained.write()["genotypes"], "--out", out)
+    assert not out.exists()
+    assert len(predict(trained, "--min-overlap=0")) == 4 * 90 and "8 gene-tissue models have no variant" in trained.log

@@ -1,0 +1,107 @@
+"""Real data, and the reference cohort."""
+
+import gzip
+import json
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COMMAND, SHARED, ebtwas, need, shell, table
+
+from ebtwas.studies.accuracy import recovered
+
+GEUVADIS = Path("/usr/share/doc/qtltools/examples/examples.tar.xz")
+
+
+@pytest.fixture(scope="module")
+def geuvadis(tmp_path_factory):
+    need(GEUVADIS, "plink1.9")
+    folder = tmp_path_factory.mktemp("geuvadis")
+    with tarfile.open(GEUVADIS) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.mark.parametrize("missing", [0, 0.05])
+def test_geuvadis_runs_and_is_pruned_as_by_plink(geuvadis, tmp_path, missing):
+    vcf = geuvadis / "genotypes.chr22.vcf.gz"
+    if missing:
+        rng, lines = np.random.default_rng(0), gzip.decompress(vcf.read_bytes()).splitlines(True)
+        with (vcf := tmp_path / "missing.vcf").open("wb") as out:
+            for line in map(bytearray, lines):
+                if not line.startswith(b"#"):
+                    np.frombuffer(line, np.uint8)[-4 * 358 :].reshape(-1, 4)[rng.random(358) < missing, ::2] = ord(".")
+                out.write(line)
+    shell("plink1.9", "--vcf", vcf, "--maf", 0.05, "--indep-pairwise", 50, 5, 0.2, "--out", tmp_path / "plink")
+    ebtwas(
+        "run",
+        "--genotypes",
+        vcf,
+        "--expression",
+        geuvadis / "genes.50percent.chr22.bed.gz",
+        "--covariates",
+        geuvadis / "genes.covariates.pc50.txt.gz",
+        "--preset=paper",
+        "--out",
+        run := tmp_path / "run",
+    )
+    kept = list(table(run, "variants").variant_id)
+    assert kept == (tmp_path / "plink.prune.in").read_text().split() and (missing or len(kept) == 6363)
+    assert len(table(run, "genes")) == 608 and table(run, "scores").eval("pmse / null_pmse").mean() < 0.97
+
+
+def test_yeast_eqtl_runs(tmp_path):
+    need(folder := SHARED / "data/yeast_eqtl")
+    genes = pd.read_csv(folder / "expression/glucose.bed.gz", sep="\t").gene_id[::15]
+    genes.to_csv(tmp_path / "genes.txt", index=False)
+    ebtwas(
+        "run",
+        "--genotypes",
+        folder / "genotypes.vcf.gz",
+        "--expression",
+        folder / "expression",
+        "--window=10000",
+        "--method=finemap,ls",
+        "--genes",
+        tmp_path / "genes.txt",
+        "--out",
+        tmp_path / "run",
+    )
+    errors = table(tmp_path / "run", "scores").groupby("method")[["pmse", "null_pmse"]].mean()
+    assert errors.pmse["finemap"] < errors.pmse["ls"] < 0.95 * errors.null_pmse["ls"]
+
+
+def test_yeast_cell_cycle_errors():
+    need(folder := SHARED / "data/yeast_cell_cycle")
+    printed = ebtwas(
+        "regress", folder / "x.tsv", folder / "y.tsv", "--folds-by=response", "--no-intercept", "--json"
+    ).stdout
+    methods = json.loads(printed)["methods"]
+    assert methods["ols"]["pmse"] == pytest.approx(0.216, abs=0.005) and methods["ls"]["pmse"] <= 0.172
+
+
+def test_mouse_liver_has_more_predictors_than_samples():
+    need(folder := SHARED / "data/mouse_liver")
+    methods = json.loads(ebtwas("regress", folder / "x.tsv", folder / "y.tsv", "--folds=3", "--json").stdout)["methods"]
+    assert methods["finemap"]["pmse"] > 0 and "more samples" in methods["ls"]["reason"]
+
+
+def test_accuracy_on_the_reference_cohort(tmp_path):
+    need(tool := SHARED / "tools/cohort.py", GEUVADIS, "tabix")
+    shell(sys.executable, tool, "make", cohort := tmp_path / "cohort")
+    inputs = [f"--genotypes={cohort}/genotypes.vcf.gz", *(f"--{n}={cohort / n}" for n in ("expression", "covariates"))]
+    for preset, least in (("paper", 0.46), ("stepwise", 0.73), ("finemap", 0.80)):
+        shell(COMMAND, "run", *inputs, "--preset", preset, "--no-cv", "--out", tmp_path / "run")
+        ebtwas("export", tmp_path / "run", "--format=tsv", "--out", exported := tmp_path / "weights.tsv")
+        score = json.loads(shell(sys.executable, tool, "score", cohort, exported).stdout)["all"]
+        assert score >= least
+        assert recovered(cohort, rows := pd.read_csv(exported, sep="\t")) == pytest.approx(score, abs=1e-4)
+    ebtwas("predict", tmp_path / "run", "--genotypes", cohort / "truth/unseen.vcf.gz", "--out", tmp_path / "predicted")
+    matrix = rows[rows.tissue == rows.tissue[0]].pivot(index="gene_id", columns="variant_id", values="weight").fillna(0)
+    predicted = pd.read_csv(tmp_path / "predicted" / f"{rows.tissue[0]}.predicted.tsv", sep="\t", index_col=0)
+    with np.load(cohort / "truth/truth.npz") as truth:
+        dosage = pd.DataFrame(truth["dosage"], truth["variants"])
+    np.testing.assert_allclose(predicted.loc[matrix.index], matrix @ dosage.loc[matrix.columns], atol=1e-8)
