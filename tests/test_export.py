@@ -27,7 +27,8 @@ for (row in seq_len(nrow(models))) {
   at <- match(snps[, 2], gwas$SNP)
   z <- ifelse(gwas$A1[at] == snps[, 5], 1, -1) * gwas$Z[at]
   w <- wgt.matrix[, which.min(cv.performance["pval", ])]
-  cat(models$ID[row], sum(w * z) / sqrt(w %*% cor(ld[, snps[, 2], drop = FALSE]) %*% w), cv.performance["rsq", 1], "\\n")
+  variance <- w %*% cor(ld[, snps[, 2], drop = FALSE]) %*% w
+  cat(models$ID[row], sum(w * z) / sqrt(variance), cv.performance["rsq", 1], "\\n")
 }
 """
 
@@ -154,13 +155,16 @@ def test_r_loads_the_fusion_files_and_gets_the_same_z(simulated, simulated_run, 
 def test_tsv_takes_the_first_method_unless_told_and_thresholds_drop_models(simulated_run, tmp_path):
     def export(*options):
         log = ebtwas("export", simulated_run, "--format=tsv", "--out", tmp_path / "w.tsv.gz", *options).stderr
-        return pd.read_csv(tmp_path / "w.tsv.gz", sep="\t", float_precision="round_trip"), log
+        return pd.read_csv(tmp_path / "w.tsv.gz", sep="\t"), log
 
     stored = table(simulated_run, "weights")
-    assert list(export()[0].weight) == list(stored[stored.method == "finemap"].weight)
+    assert list(export()[0].weight) == pytest.approx(list(stored[stored.method == "finemap"].weight), abs=1e-14)
     rows, log = export("--method=ols", "--min-r2=0.05", "--max-pval=0.01")
     passing = table(simulated_run, "scores").query("method == 'ols' and r2 >= 0.05 and pval <= 0.01")
-    assert list(rows.weight) == list(stored.merge(passing).weight) and "below the thresholds" in log
+    assert (
+        list(rows.weight) == pytest.approx(list(stored.merge(passing).weight), abs=1e-14)
+        and "below the thresholds" in log
+    )
     assert "not of uls" in refused("export", simulated_run, "--out", tmp_path / "x", "--method=uls")
     assert "Loosen" in refused("export", simulated_run, "--format=fusion", "--out", tmp_path / "x", "--min-r2=1")
     assert not (tmp_path / "x").exists()

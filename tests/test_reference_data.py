@@ -98,7 +98,8 @@ def test_accuracy_on_the_reference_cohort(tmp_path):
         ebtwas("export", tmp_path / "run", "--format=tsv", "--out", exported := tmp_path / "weights.tsv")
         score = json.loads(shell(sys.executable, tool, "score", cohort, exported).stdout)["all"]
         assert score >= least
-        assert recovered(cohort, rows := pd.read_csv(exported, sep="\t")) == pytest.approx(score, abs=1e-4)
+        rows = pd.read_csv(exported, sep="\t")
+        assert recovered(cohort, rows) == pytest.approx(score, abs=1e-4)
     ebtwas("predict", tmp_path / "run", "--genotypes", cohort / "truth/unseen.vcf.gz", "--out", tmp_path / "predicted")
     matrix = rows[rows.tissue == rows.tissue[0]].pivot(index="gene_id", columns="variant_id", values="weight").fillna(0)
     predicted = pd.read_csv(tmp_path / "predicted" / f"{rows.tissue[0]}.predicted.tsv", sep="\t", index_col=0)

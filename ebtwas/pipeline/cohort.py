@@ -17,9 +17,9 @@ from ebtwas.pipeline.rundir import Run, read_table
 from ebtwas.pipeline.schemas import SITE
 from ebtwas.pipeline.variant_store import VariantStore
 from ebtwas.stats.design import Design, make_design, snp_squares
-from ebtwas.stats.fitting import Split
+from ebtwas.stats.fitting import Split, make_splits
 from ebtwas.stats.folds import donor_folds, tissue_folds
-from ebtwas.stats.training import Training, adjust_expression
+from ebtwas.stats.training import Training
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,9 @@ class Cohort:
             with pq.ParquetFile(path, metadata=self._footers.get(path)) as file:
                 self._footers[path] = file.metadata
                 for group in np.unique(rows[rows >= 0] // GENES_PER_GROUP).tolist():
-                    stored = file.read_row_group(group, ["values"], use_threads=False)["values"].combine_chunks()
+                    stored = file.read_row_group(group, ["values"], use_threads=False)["values"]
                     inside = np.flatnonzero(rows // GENES_PER_GROUP == group)
-                    matrix = stored.flatten().to_numpy().reshape(-1, len(members))
+                    matrix = np.frombuffer(b"".join(stored.to_pylist()), "<f8").reshape(-1, len(members))
                     values[inside[:, None], tissue, members] = matrix[rows[inside] % GENES_PER_GROUP]
         return values
 
@@ -104,13 +104,7 @@ class Cohort:
                 own_squares[:, gaps] = snp_squares([design.take(gaps) for design in own_designs], own_x)
             distance = np.maximum(np.maximum(gene.start - pos[columns], pos[columns] - gene.end), 0)
             expression[~observed] = 0
-            splits = []
-            cache: dict[str, Any] = {}
-            for design, known in zip(own_designs, own_squares, strict=True):
-                y, target = adjust_expression(expression, design)
-                splits.append(
-                    Split(Training(own_x, y, design, distance, known, cache), target, observed & ~design.train)
-                )
+            splits = make_splits(own_x, expression, observed, own_designs, distance, own_squares)
             yield GeneData(gene, indexes, {name: values[at] for name, values in sites.items()}, observed, splits)
 
 

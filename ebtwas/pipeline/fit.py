@@ -46,7 +46,7 @@ def fit_block(run: Run, block: Block) -> dict[str, pa.Table]:
         gene = loaded.gene.gene_id
         chosen = np.searchsorted(loaded.indexes, assigned.get(gene, np.empty(0, int)))
         z = marginal_z(loaded.data).astype(np.float32)
-        for method, given, outcome in fit_methods(loaded.data, chosen, methods, options):
+        for method, given, _, outcome in fit_methods(loaded.data, chosen, methods, options):
             record = {"gene_id": gene, "method": method, "n_snps": 0, "n_tissues": 0, "tuning": "{}"}
             if isinstance(outcome, str):
                 fits.add(1, record | {"reason": outcome or reasons[gene]})

@@ -39,7 +39,7 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
         table = weights[weights["method"] == method].pivot(index="tissue", columns="variant_id", values="weight")
         values = table.reindex(index=tissues, columns=snps).fillna(0).to_numpy(float)
         image = panel.imshow(values, cmap="RdBu_r", vmin=-sizes.max(), vmax=sizes.max(), aspect="auto")
-        panel.set_title(method)
+        panel.set_title(method, family="monospace")
         labelled = index >= len(methods) - n_columns
         panel.set_xticks(np.arange(len(snps)), [short(snp, 26) * labelled for snp in snps], rotation=90, size=7)
         panel.set_yticks(np.arange(len(tissues)), [short(tissue) for tissue in tissues], size=7)

@@ -69,7 +69,9 @@ def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, inverse_normal
     if inverse_normal:
         values = _inverse_normal(values)
     columns = {name: [getattr(loci[row], name) for row in order] for name in Locus._fields}
-    packed = pa.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1])
+    packed = pa.array(
+        [row.tobytes() for row in values.astype("<f8", copy=False)], pa.large_binary()
+    )  # Lists decode slower.
     table = pa.table({"gene_id": [genes[row] for row in order], **columns, "values": packed}, metadata=facts)
     write_table(path, table, row_group_size=GENES_PER_GROUP, compression="none", use_dictionary=False)
 

@@ -17,9 +17,9 @@ from ebtwas.formats.names import match_ids
 from ebtwas.pipeline.fit import options_of
 from ebtwas.settings import Settings
 from ebtwas.stats.design import make_design
-from ebtwas.stats.fitting import Split, cross_validate, fit_methods
+from ebtwas.stats.fitting import cross_validate, fit_methods, make_splits
 from ebtwas.stats.folds import Scores, donor_folds, tissue_folds
-from ebtwas.stats.training import Training, adjust_expression, make_training
+from ebtwas.stats.training import make_training
 
 MIN_SAMPLES = 4
 WIDE_DEFAULTS = ("ls", "ols", "finemap")
@@ -82,15 +82,12 @@ def regress(tables: Tables, settings: Settings, *, intercept: bool) -> dict[str,
     design, options = make_design(observed, intercept=intercept), options_of(settings, tables.responses)
     everything = np.arange(x.shape[1])
     outcomes = {
-        name: fit for name, _, fit in fit_methods(make_training(x, y, design), everything, settings.methods, options)
+        name: fit for name, _, _, fit in fit_methods(make_training(x, y, design), everything, settings.methods, options)
     }
 
     labels = (donor_folds if settings.folds_by == "donor" else tissue_folds)(observed, settings.folds, settings.seed)
-    splits = []
-    for fold in range(labels.max() + 1):
-        own = design.restrict(labels != fold)
-        training, target = adjust_expression(y, own)
-        splits.append(Split(Training(x, training, own, np.zeros(len(everything))), target, observed & ~own.train))
+    designs = [design.restrict(labels != fold) for fold in range(labels.max() + 1)]
+    splits = make_splits(x, y, observed, designs, np.zeros(len(everything)))
     able = [name for name, outcome in outcomes.items() if not isinstance(outcome, str)]
     validations = cross_validate(splits, [everything] * len(splits), able, [options] * len(splits))
 

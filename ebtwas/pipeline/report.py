@@ -82,7 +82,9 @@ def _accuracy_figure(by_tissue: pd.DataFrame) -> Figure:
     figure = new_figure(7.5, 1.1 + 0.19 * len(ordered))
     panel = figure.subplots()
     for method, marker in zip(ordered, "osD^vP*X<>", strict=False):
-        panel.plot(ordered[method].to_numpy(), np.arange(len(ordered)), marker, label=method, markersize=5, alpha=0.8)
+        panel.plot(
+            ordered[method].to_numpy(), np.arange(len(ordered)), marker, label=method, markersize=6, fillstyle="none"
+        )
     panel.set_yticks(np.arange(len(ordered)), [short(name) for name in ordered.index])
     panel.set(
         xlabel="mean cross-validated r²",
@@ -90,7 +92,7 @@ def _accuracy_figure(by_tissue: pd.DataFrame) -> Figure:
         ylim=(-0.7, len(ordered) - 0.3),
     )
     panel.grid(color="0.92")
-    figure.legend(loc="outside upper center", ncols=5)
+    figure.legend(loc="outside upper center", ncols=5, prop={"family": "monospace"})
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,21 +20,35 @@ class Design:
 
     basis: Array  # tissues x covariates x donors; orthonormal over each tissue's donors, padded with zeros
     basis32: Array
-    train: Array  # tissues x donors, boolean
+    observed: Array  # tissues x donors, boolean
+    train: Array
     root: Array  # tissues x covariates x covariates; `root @ basis` is orthonormal over the training donors
     dof: Array  # training donors minus the rank of the covariates
     uniform: bool  # every tissue has the same donors and covariates
 
-    def adjust(self, values: Array) -> Array:
-        """Subtract the covariate fit of the training donors from every donor (tissues x donors)."""
-        basis = self.basis32 if values.dtype == np.float32 else self.basis
-        coordinates = self.root @ (basis @ (values * self.train)[:, :, None])
-        coefficients = (coordinates.transpose(0, 2, 1) @ self.root).astype(values.dtype)
-        return values - (coefficients @ basis)[:, 0]
-
     def project(self, values: Array) -> Array:
-        """Training residuals, and zero for all other donors."""
-        return self.adjust(values) * self.train
+        """The training donors' residuals after the covariates, and zero for all others (tissues x donors)."""
+        basis, values = self.basis32 if values.dtype == np.float32 else self.basis, values * self.train
+        coordinates = self.root @ (basis @ values[:, :, None])
+        coefficients = (coordinates.mT @ self.root).astype(values.dtype)
+        return (values - (coefficients @ basis)[:, 0]) * self.train
+
+    def explained(self, x: Array) -> Array:
+        """The coordinates of `x` (donors x SNPs) in each tissue's covariates, over its training donors."""
+        tissues = slice(1 if self.uniform else None)
+        # A basis is zero outside its tissue, so one mask often serves all.
+        train = self.train.max(axis=0) if self._holds_out_whole_donors else self.train[tissues]
+        return self.root[tissues] @ (self.basis[tissues] @ (train[..., None] * x))
+
+    @cached_property
+    def _holds_out_whole_donors(self) -> bool:
+        return not (self.observed & self.train.max(axis=0) & ~self.train).any()
+
+    @cached_property
+    def held_out(self) -> tuple[Array, Array]:
+        """The donors that some tissue holds out, and their part of `root @ basis`."""
+        donors = np.flatnonzero((self.observed & ~self.train).any(axis=0))
+        return donors, self.root @ self.basis[:, :, donors]
 
     def restrict(self, keep: Array) -> "Design":
         """Train on the donors that are also in `keep` (tissues x donors, or donors)."""
@@ -44,9 +59,18 @@ class Design:
         return replace(self, train=train, root=root, dof=dof, uniform=self.uniform and bool((train == train[0]).all()))
 
     def take(self, tissues: Array) -> "Design":
-        parts = (self.basis, self.basis32, self.train, self.root, self.dof)
-        basis, basis32, train, root, dof = (part[tissues] for part in parts)
-        return Design(basis, basis32, train, root, dof, self.uniform)
+        names = ("basis", "basis32", "observed", "train", "root", "dof")
+        return replace(self, **{name: getattr(self, name)[tissues] for name in names})
+
+
+def covariate_fits(designs: Sequence[Design], training_values: Array) -> Array:
+    """Every donor's value as fitted on the training donors' covariates, for designs that share a basis.
+
+    Both arrays are tissues x designs x donors, and the values are zero outside each design's training donors.
+    """
+    basis, roots = designs[0].basis, np.stack([design.root for design in designs], axis=1)
+    coordinates = roots @ (training_values @ basis.mT)[..., None]
+    return (coordinates.mT @ roots)[:, :, 0] @ basis
 
 
 def make_design(observed: Array, covariates: Sequence[Array] | None = None, *, intercept: bool = True) -> Design:
@@ -60,7 +84,7 @@ def make_design(observed: Array, covariates: Sequence[Array] | None = None, *, i
         padded[: len(own), have] = own
     uniform = bool((observed == observed[0]).all() and (basis == basis[0]).all())
     root, dof = _orthonormaliser(basis, observed)
-    return Design(basis, basis.astype(np.float32), observed, root, dof, uniform)
+    return Design(basis, basis.astype(np.float32), observed, observed, root, dof, uniform)
 
 
 def covariate_basis(covariates: Array, *, intercept: bool = True) -> Array:

@@ -20,12 +20,18 @@ PATIENCE = 8  # penalties without a gain before the path is left; its dense end 
 class Path:
     """Warm-started fits at falling penalties. Only SNPs that violate the optimality conditions join a fit."""
 
-    def __init__(self, x: Array, y: Array, centre: bool) -> None:
-        self.x_mean = x.mean(axis=0) * centre
-        self.y_mean = y.mean() * centre
-        self.x, self.y = np.asfortranarray(x - self.x_mean), y - self.y_mean
-        self.weights = np.zeros(x.shape[1], x.dtype)
-        self.gradient = self.y @ self.x / len(y)
+    def __init__(self, x: Array, y: Array, rows: Array, centre: bool) -> None:
+        """All folds share `x`, which is large; each trains on its `rows`."""
+        self.x, self.rows, self.centre = x, rows, centre
+        self.y_mean = y[rows].mean() * centre
+        self.y = y[rows] - self.y_mean
+        self.weights = np.zeros(x.shape[1])
+        self.gradient = self._gradient(self.y)
+
+    def _gradient(self, residual: Array) -> Array:
+        spread = np.zeros(len(self.x), self.x.dtype)
+        spread[self.rows] = residual / len(residual)
+        return spread @ self.x
 
     def solve(self, penalty: float, tolerance: float) -> Array:
         from sklearn import config_context
@@ -34,25 +40,28 @@ class Path:
 
         working = (self.weights != 0) | (np.abs(self.gradient) > 0.9 * MIXING * penalty)
         while working.any():
-            x = np.asfortranarray(self.x[:, working], dtype=np.float64)
+            x = np.asfortranarray(self.x[:, working][self.rows], dtype=np.float64)
+            x -= x.mean(axis=0) * self.centre
             with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
                 # SNPs in near-perfect LD trade weight slowly, with no effect on predictions.
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 _, path, _ = enet_path(
-                    x, self.y, l1_ratio=MIXING, alphas=[penalty], coef_init=self.weights[working].astype(np.float64),
+                    x, self.y, l1_ratio=MIXING, alphas=[penalty], coef_init=self.weights[working],
                     precompute=False, copy_X=False, check_input=False, tol=tolerance, max_iter=5000,
                 )  # fmt: skip
             self.weights[working] = path[:, 0]
-            self.gradient = (self.y - x @ path[:, 0]).astype(self.x.dtype) @ self.x / len(self.y)
+            self.gradient = self._gradient(self.y - x @ path[:, 0])
             violating = ~working & (np.abs(self.gradient) > MIXING * penalty)
             if not violating.any():
                 break
             working |= violating
         return self.weights
 
-    def predict(self, x: Array) -> Array:
+    def held_out_error(self, y: Array) -> float:
         used = np.flatnonzero(self.weights)
-        return (x[:, used] - self.x_mean[used]) @ self.weights[used] + self.y_mean
+        fitted = self.x[:, used] @ self.weights[used]
+        residual = y - self.y_mean - fitted + fitted[self.rows].mean() * self.centre
+        return float((residual[~self.rows] ** 2).sum())
 
 
 def fit_enet(data: Training, options: Options) -> Estimate:
@@ -72,15 +81,16 @@ def fit_enet(data: Training, options: Options) -> Estimate:
 
 def tuned_net(x: Array, y: Array, centre: bool, options: Options) -> tuple[Array, float]:
     """The weights on standardised data, and the penalty that the inner folds chose."""
-    whole = Path(x, y, centre)
+    x = np.asfortranarray(x)
+    whole = Path(x, y, np.ones(len(y), bool), centre)
     penalties = PENALTIES * np.abs(whole.gradient).max() / MIXING
     masks = inner_folds(np.ones((1, len(y)), bool), options.inner_folds or 10, options.seed)
-    splits = [(Path(x[~held], y[~held], centre), x[held], y[held]) for held in masks]
+    paths = [Path(x, y, ~held, centre) for held in masks]
     errors = []
     for penalty in penalties:
-        for path, _, _ in splits:
+        for path in paths:
             path.solve(penalty, 1e-4)
-        errors.append(sum(((held_y - path.predict(held_x)) ** 2).sum() for path, held_x, held_y in splits))
+        errors.append(sum(path.held_out_error(y) for path in paths))
         if len(errors) - 1 - np.argmin(errors) >= PATIENCE:
             break
     chosen = int(np.argmin(errors))

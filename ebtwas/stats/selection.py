@@ -59,8 +59,7 @@ def z_from_correlation(r: Array, residual_dof: Array) -> Array:
 
 def marginal_z(data: Training) -> Array:
     """One test per tissue and SNP, with covariates; NaN where there is none."""
-    norms = np.sqrt(np.where(data.active, data.y_squares, np.nan))[:, None]
-    products = np.nan_to_num(data.y / norms).astype(np.float32) @ data.x
+    products = (data.y * np.where(data.active, data.y_squares, np.inf)[:, None] ** -0.5).astype(np.float32) @ data.x
     r = products / np.sqrt(np.where(data.squares > 0, data.squares, np.nan))
     r[~data.active] = np.nan
     return z_from_correlation(r, (data.design.dof[:, None] - 1).astype(np.float32))

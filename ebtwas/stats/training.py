@@ -1,5 +1,6 @@
 """What every method receives and returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import numpy as np
 from ebtwas import limits
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
-from ebtwas.stats.design import Design, snp_squares
+from ebtwas.stats.design import Design, covariate_fits, snp_squares
 from ebtwas.stats.least_squares import NO_VARIATION, Moments
 
 if TYPE_CHECKING:
@@ -55,28 +56,25 @@ class Training:
 
     @cached_property
     def y_squares(self) -> Array:
-        return np.einsum("tn,tn->t", self.y, self.y)
+        return np.vecdot(self.y, self.y)
 
     @cached_property
     def squares(self) -> Array:
         return snp_squares([self.design], self.x)[0] if self.known_squares is None else self.known_squares
 
     @cached_property
+    def _explained(self) -> Array:
+        return self.design.explained(self.x.astype(np.float64))
+
+    @cached_property
     def moments(self) -> Moments:
         x = self.x.astype(np.float64)
         design = self.design
-        tissues = slice(1) if design.uniform else slice(None)
-        train, basis = design.train[tissues], design.basis[tissues]
-        n_snps = x.shape[1]
+        train, n_snps = design.train[:1] if design.uniform else design.train, x.shape[1]
         if len(train) * n_snps**2 > limits.GRAM_ENTRIES:
             raise CannotFit("too many SNPs for least squares; select among them, or use finemap or enet")
-        if n_snps <= min(len(train), 64):
-            pairs = (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
-            raw = (train.astype(float) @ pairs).reshape(-1, n_snps, n_snps)
-        else:
-            raw = np.stack([x[rows].T @ x[rows] for rows in train])
-        explained = design.root[tissues] @ (basis @ (train[:, :, None] * x))
-        gram = raw - explained.transpose(0, 2, 1) @ explained
+        raw = _grams(train, x)
+        gram = raw - self._explained.mT @ self._explained
         # What the subtraction leaves of a constant SNP is rounding error.
         varies = np.einsum("tjj->tj", gram) > 1e-10 * np.einsum("tjj->tj", raw)
         gram *= varies[:, :, None] & varies[:, None, :]
@@ -92,23 +90,46 @@ class Training:
     def hold_out(self, donors: Array) -> tuple["Training", Array]:
         """For tuning: the data without `donors` (a mask), and those donors' adjusted expression, zero elsewhere."""
         design = self.design.restrict(~donors)
-        y, adjusted = adjust_expression(self.y, design)
+        [(y, adjusted)] = adjust_expression(self.y, [design])
         return Training(self.x, y, design, self.distance), adjusted * (self.design.train & donors)
 
     def predict(self, weights: Array) -> Array:
-        """Predicted expression of every donor, net of what the covariates predict of it."""
-        return self.design.adjust(weights @ self.x.T.astype(np.float64))
+        """The held-out donors' predicted expression, net of what the covariates predict of it; zero for the rest."""
+        used = np.flatnonzero(weights.any(axis=0))
+        if len(used) < weights.shape[1] // 2:
+            return self.take_snps(used).predict(weights[:, used])
+        donors, basis = self.design.held_out
+        by_covariates = ((self._explained @ weights[:, :, None]).mT @ basis)[:, 0]
+        predicted = np.zeros(self.y.shape)
+        predicted[:, donors] = weights @ self.x[donors].T.astype(np.float64) - by_covariates
+        return predicted
 
 
-def adjust_expression(expression: Array, design: Design) -> tuple[Array, Array]:
-    """Return a `Training.y`, and every donor's expression net of the training donors' covariate fit."""
-    adjusted = design.adjust(expression)
-    y, raw = adjusted * design.train, expression * design.train
-    varies = np.einsum("tn,tn->t", y, y) > 1e-22 * np.einsum("tn,tn->t", raw, raw)
-    y[~varies | (design.dof < MIN_DOF)] = 0
-    return y, adjusted
+def _grams(train: Array, x: Array) -> Array:
+    """X'X over each tissue's donors."""
+    n_snps = x.shape[1]
+    if n_snps > min(2 * len(train), 64):
+        return np.stack([x[rows].T @ x[rows] for rows in train])
+    masks, columns = train.astype(float), np.ascontiguousarray(x.T)
+    grams = np.empty((len(train), n_snps, n_snps))
+    for snp, column in enumerate(columns):
+        grams[:, snp, snp:] = grams[:, snp:, snp] = masks @ (columns[snp:] * column).T
+    return grams
+
+
+def adjust_expression(expression: Array, designs: Sequence[Design]) -> list[tuple[Array, Array]]:
+    """For each design, a `Training.y`, and every donor's expression net of the training donors' covariate fit."""
+    train = np.stack([design.train for design in designs], axis=1)
+    raw = expression[:, None] * train
+    raw_squares = np.vecdot(raw, raw)
+    adjusted = covariate_fits(designs, raw)
+    np.subtract(expression[:, None], adjusted, out=adjusted)
+    y = np.multiply(adjusted, train, out=raw)
+    too_few = np.stack([design.dof < MIN_DOF for design in designs], axis=1)
+    y[too_few | (np.vecdot(y, y) <= 1e-22 * raw_squares)] = 0
+    return [(y[:, index], adjusted[:, index]) for index in range(len(designs))]
 
 
 def make_training(x: Array, expression: Array, design: Design) -> Training:
     """Training data for predictors that have no positions."""
-    return Training(x, adjust_expression(expression, design)[0], design, np.zeros(x.shape[1]))
+    return Training(x, adjust_expression(expression, [design])[0][0], design, np.zeros(x.shape[1]))

@@ -113,7 +113,9 @@ def simulate_donors(size: Size, rng: np.random.Generator) -> Array:
     """Who gave which tissue, as tissues x donors."""
     shares = rng.permutation(np.linspace(0.9, 0.1, size.tissues) if size.tissues > 1 else np.ones(1))
     counts = np.maximum(shares * size.donors, min(70, 0.75 * size.donors))
-    return np.stack([rng.permutation(size.donors) < count for count in counts])
+    gave = np.stack([rng.permutation(size.donors) < count for count in counts])
+    gave[counts.argmax()] |= ~gave.any(axis=0)
+    return gave
 
 
 def simulate_expression(genetic: Array, factors: Array, rng: np.random.Generator) -> Array:
