@@ -105,6 +105,8 @@ def resolve(flags: Mapping[str, Any], config: Path | None = None, stored: Settin
     problems.raise_any()
     if stored and values.get("preset", stored.preset) != stored.preset:
         raise InputError(f"{config}: the run has preset {stored.preset}. To change it, use `ebtwas run` or `ingest`.")
+    if stored and values.get("methods", stored.methods) != stored.methods:
+        values.setdefault("cv_methods", ())  # New methods are what the next `cv` should score.
     settings = replace(stored or Settings(**PRESETS[values.get("preset", "stepwise")]), **values)
     for smaller, larger in (("min_snps", "max_snps"), ("prune_step", "prune_window")):
         if getattr(settings, smaller) > getattr(settings, larger):

@@ -17,7 +17,8 @@ from helpers import COMMAND, ROOT, SHARED, ebtwas, flags, need, refused, shell, 
 
 from ebtwas.pipeline import stages
 from ebtwas.pipeline.plan import Block, Gene
-from ebtwas.pipeline.shards import as_array, owners
+from ebtwas.pipeline.rundir import open_run
+from ebtwas.pipeline.shards import Shard, as_array, owners
 from ebtwas.pipeline.workers import job_count
 
 STAGES = ("assign", "ols", "fit", "cv")
@@ -96,6 +97,15 @@ def test_merge_can_require_a_stage_that_no_shard_reached(simulated_inputs, tmp_p
     run_shards(run, 2, [1, 2], STAGES[:3])
     assert refused("merge", run, "--require=cv").endswith("--array=1-2")
     assert "cv has not been run" in ebtwas("merge", run).stderr
+
+
+def test_a_slow_shard_does_not_undo_anothers_flags(simulated_inputs, tmp_path):
+    run = prepare(simulated_inputs, tmp_path / "run")
+    run_shards(run, 2, [1], ["assign"])
+    slow = open_run(run)
+    ebtwas("fit", run, "--shard=1/2", "--method=uls")
+    stages.run_stage(slow, "assign", 1, Shard(2, 2))
+    assert open_run(run).settings.methods == ("uls",)
 
 
 def test_shards_are_balanced_by_work():

@@ -103,6 +103,8 @@ def test_regress_tables_and_lists_saved_any_way(tmp_path, way):
         ("id,a\nx,1\nx,2\n", "lines 2 and 3"),
         ("id,a,a\nx,1,2\n", "'a' is repeated"),
         ('id,a\n"x,1\n', "quote"),
+        ("x,1.2345,-2\ny,3,4\n", "Add column names"),
+        ("id,a,b,c\nx\ny,1,2,3\nz,4,5,6\nw,7,8,9\n", "line 2: 1 cells"),
         ("", "empty"),
     ],
 )
@@ -110,6 +112,17 @@ def test_damaged_and_ambiguous_tables(tmp_path, text, words):
     (path := tmp_path / "x.csv").write_text(text)
     with pytest.raises(InputError, match=f"x.csv.*{words}"):
         read_matrix(path)
+
+
+def test_a_named_id_column_may_stand_anywhere(tmp_path):
+    (path := tmp_path / "x.csv").write_text("a,ID,b\n1,s1,2\n3,s2,4\n")
+    matrix = read_matrix(path)
+    assert (matrix.rows, matrix.columns, matrix.values.tolist()) == (["s1", "s2"], ["a", "b"], [[1, 2], [3, 4]])
+
+
+def test_a_covariate_file_with_a_header_alone_is_refused(cohort):
+    cohort.covariates["T1"] = cohort.covariates["T1"][:0]
+    assert "has no covariates" in cohort.refusal()
 
 
 def test_ids_match_loosely_only_where_that_is_unambiguous():

@@ -1,5 +1,6 @@
 """Covariates in either orientation, numeric or categorical."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,8 +41,10 @@ def read_covariates(path: Path, match: Matcher, wanted: Sequence[str]) -> Covari
     table = Table(path)
     rows = [(line, [clean(cell) for cell in cells]) for line, cells in table.rows()]
     lines = [line for line, _ in rows]
-    skipped = 1 if table.labels[:2] == ["fid", "iid"] else table.id_column()
-    across, down = table.header[skipped + 1 :], [cells[skipped] for _, cells in rows]
+    id_column, others = table.id_and_values()
+    across, down = [table.header[index] for index in others], [cells[id_column] for _, cells in rows]
+    if not across or not down:
+        raise InputError(f"{path} has no covariates. Add them, or leave out --covariates.")
     found_across, found_down = (sum(i is not None for i in match(list(dict.fromkeys(side)))) for side in (across, down))
     if found_across == found_down == 0:
         raise InputError(
@@ -54,13 +57,15 @@ def read_covariates(path: Path, match: Matcher, wanted: Sequence[str]) -> Covari
     if found_across > found_down:
         require_unique(path, across, "sample")
         samples, names = across, down
-        columns = [_column(cells[skipped + 1 :], [line] * len(across), across, numbers) for line, cells in rows]
+        columns = [
+            _column([cells[index] for index in others], [line] * len(across), across, numbers) for line, cells in rows
+        ]
     else:
         require_unique(path, down, "sample", lines)
         samples, names = down, across
         columns = [
             _column([cells[index] for _, cells in rows], lines, [name] * len(rows), numbers)
-            for index, name in enumerate(across, skipped + 1)
+            for index, name in zip(others, across, strict=True)
         ]
     numbers.finish()
     for name, column in zip(names, columns, strict=True):
@@ -77,4 +82,4 @@ def _column(cells: Sequence[str], lines: Sequence[int], places: Sequence[str], n
     present = [cell for cell in cells if not is_missing(cell)]
     if 2 * sum(map(looks_numeric, present)) >= len(present):
         return np.array([numbers.cell(*entry) for entry in zip(cells, lines, places, strict=True)], float)
-    return np.array(["" if is_missing(cell) else cell.casefold() for cell in cells])
+    return np.array(["" if is_missing(cell) else unicodedata.normalize("NFKC", cell).casefold().rstrip(".") for cell in cells])

@@ -36,7 +36,7 @@ class ExpressionFile:
         self._table = None if first_bytes(path).startswith(b"PAR1") else Table(path)
         if self._table:
             self._header, first_row = self._table.header, next(self._table.rows(), (0, []))[1]
-            offset = self._table.id_column()
+            offset = int(self._table.has_row_numbers())
             if len(self._header) > 1 and label(self._header[1]) in CHROMOSOME_LABELS and not self._header[0]:
                 offset = 1
         else:

@@ -1,5 +1,6 @@
 """A table of numbers with named rows and columns."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import match_ids
-from ebtwas.formats.numbers import NumberReader
+from ebtwas.formats.numbers import NumberReader, looks_numeric
 from ebtwas.formats.table import Table, clean, require_unique
 
 
@@ -22,14 +23,16 @@ class Matrix:
 
 def read_matrix(path: Path) -> Matrix:
     table = Table(path)
-    id_column = table.id_column()
-    columns = table.header[id_column + 1 :]
+    id_column, others = table.id_and_values()
+    columns = [table.header[index] for index in others]
+    if columns and all(map(looks_numeric, columns)) and any(re.search(r"^-|[.,]\d{3}", name) for name in columns):
+        raise InputError(f"{path}, line {table.header_line}: numbers stand where the header should. Add column names.")
     require_unique(path, columns, "column")
     numbers = NumberReader(path, table.delimiter)
     rows, values, lines = [], [], []
     for line, cells in table.rows():
         rows.append(clean(cells[id_column]))
-        values.append(numbers.row(cells[id_column + 1 :], line, columns))
+        values.append(numbers.row([cells[index] for index in others], line, columns))
         lines.append(line)
     numbers.finish()
     if not rows or not columns:

@@ -1,6 +1,7 @@
 """When two spellings name the same donor, gene or chromosome."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 
@@ -28,7 +29,7 @@ def without_version(gene: str) -> str:
 
 
 def _as_r_writes(name: str) -> str:
-    return re.sub(r"^x(?=[\d.])", "", re.sub(r"[\W_]", ".", name.casefold()))
+    return re.sub(r"^x(?=[\d.])", "", re.sub(r"[\W_]", ".", unicodedata.normalize("NFC", name).casefold()))
 
 
 def _as_number(name: str) -> str:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
@@ -14,6 +15,7 @@ from ebtwas.formats.numbers import is_missing, looks_numeric
 
 SAMPLED_LINES = 40
 SPACES = " "
+ID_LABELS = ("id", "iid", "sample", "sampleid", "donor", "donorid", "geneid")
 DECIMAL_COMMA = re.compile(r"(?<!\S)-?\d+,\d+(e[-+]?\d+)?(?!\S)", re.IGNORECASE)
 CONTENT = re.compile(r'[^\s,;"]')
 Row = tuple[int, list[str]]
@@ -22,7 +24,7 @@ csv.field_size_limit(limits.LINE_BYTES)
 
 
 def clean(cell: str) -> str:
-    cell = cell.strip().strip("\ufeff\u200b")
+    cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\ufeff\u200b").strip()
     return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
 
 
@@ -79,14 +81,16 @@ class Table(Delimited):
     def _find_header(self, sample: Sequence[Row]) -> int:
         rows = [_trimmed(cells) for _, cells in sample]
         width = max(Counter(map(len, rows[len(rows) // 2 :])).items(), key=lambda entry: entry[::-1])[0]
-        for index, (cells, following) in enumerate(pairwise(rows)):
-            if 2 * len(cells) < width or (len(cells) == 1 and len(following) > 1 and not _is_data(following)):
-                continue
+        wide = [
+            index for index, cells in enumerate(rows) if 2 * len(cells) >= width and len(cells) >= min(width - 1, 2)
+        ]
+        for index, below in pairwise(wide):
+            cells, following = rows[index], rows[below]
             is_prose = cells[0].startswith("# ") or cells[0] == "#" or len(cells) != len(following)
             if self.delimiter == SPACES and len(cells) == len(following):
                 is_prose = is_prose or not any(map(looks_numeric, following))
             # A line of names below, and numbers only further down, makes this line a title.
-            if not (is_prose and not _is_data(following) and any(map(_is_data, rows[index + 2 :]))):
+            if not (is_prose and not _is_data(following) and any(map(_is_data, rows[below + 1 :]))):
                 return index
         return 0
 
@@ -110,14 +114,23 @@ class Table(Delimited):
         """The index of the first of these labels that the header has."""
         return next((self.labels.index(name) for name in names if name in self.labels), None)
 
-    def id_column(self) -> int:
-        """0, or 1 where R or pandas has put its own row numbers before the IDs."""
+    def has_row_numbers(self) -> bool:
+        """Whether R or pandas has put its own row numbers before the IDs."""
         first = [cells for _, cells in islice(self.rows(), 3)]
         if len(self.header) < 3 or self.labels[0] not in ("", "unnamed0") or not first:
-            return 0
+            return False
         has_text = not any(looks_numeric(cells[1]) or is_missing(cells[1]) for cells in first)
-        named_id = self.labels[1] in ("id", "iid", "sample", "sampleid", "donor", "geneid")
-        return int(all(clean(cells[0]).isdigit() for cells in first) and (has_text or named_id))
+        return all(clean(cells[0]).isdigit() for cells in first) and (has_text or self.labels[1] in ID_LABELS)
+
+    def id_and_values(self) -> tuple[int, list[int]]:
+        """The column of row IDs, which is the first unless the header names another, and the remaining columns."""
+        columns = list(range(int(self.has_row_numbers()), len(self.header)))
+        if self.labels[columns[0] : columns[0] + 2] == ["fid", "iid"]:
+            del columns[0]
+        named = [column for column in columns if self.labels[column] in ID_LABELS]
+        first_row = next(self.rows(), (0, self.header))[1]
+        chosen = named[0] if named and self.labels[columns[0]] and looks_numeric(first_row[columns[0]]) else columns[0]
+        return chosen, [column for column in columns if column != chosen]
 
 
 def _trimmed(cells: list[str]) -> list[str]:

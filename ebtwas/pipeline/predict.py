@@ -25,6 +25,8 @@ TABLE_SUFFIXES = (".tsv", ".txt", ".gz")
 
 def predict(models: Models, genotypes: Sequence[Path], out: Path, min_overlap: float, jobs: int) -> None:
     require_not_an_input(models.run, out, *genotypes)
+    if out.suffix in (".csv", ".parquet", ".xlsx"):
+        raise InputError(f"{out}: predictions are tab-separated. Give a folder, or a name that ends in .tsv.")
     settings = models.run.settings
     reading = {"use_ds": settings.dosage_field == "auto", "keep_failed": settings.keep_failed}
     with look_up("predict", genotypes, models.sites["pos"].unique(), jobs, **reading) as found, ExitStack() as stack:

@@ -59,6 +59,7 @@ class Run:
     settings: Settings
     inputs: dict[str, str] = field(default_factory=dict)  # a hash of the data that each of ingest's two parts reads
     files: dict[str, str] = field(default_factory=dict)  # the digest of every file read, by path
+    opened: "Run | None" = field(default=None, compare=False)  # the stored run that this one changes
 
     def key(self, stage: str) -> str:
         earlier, names = DEPENDS[stage]
@@ -124,21 +125,28 @@ class Run:
     def with_settings(self, settings: Settings, *stages: str) -> "Run":
         """These settings, with fresh digests of the files that they name for `stages`."""
         paths = [getattr(settings, name) for name in _file_settings(names_for(*stages))]
-        return replace(self, settings=settings, files=self.files | {p: digest(Path(p)) for p in paths if p})
+        files = self.files | {path: digest(Path(path)) for path in paths if path}
+        return replace(self, settings=settings, files=files)
 
     def commit(self) -> None:
         """Make these inputs and settings the run's, and withdraw the results that they outdate."""
-        manifest = {
-            "format": FORMAT, "format_version": FORMAT_VERSION, "ebtwas_version": __version__,
-            "seed": self.settings.seed, "settings": asdict(self.settings), "inputs": self.files, "keys": self.inputs,
-        }  # fmt: skip
         with locked(self.path / ".lock"):
+            stored = open_run(self.path) if (self.path / MANIFEST).exists() else None
+            run = self
+            if stored and self.opened:  # Only our own changes, or we could undo those of a concurrent shard.
+                settings = replace(stored.settings, **_changes(asdict(self.opened.settings), asdict(self.settings)))
+                run = replace(stored, settings=settings, files=stored.files | _changes(self.opened.files, self.files))
             for name in PUBLISHED:
-                if not self.has(name):
-                    self.output(name).unlink(missing_ok=True)
-            if not (self.path / MANIFEST).exists() or open_run(self.path) != self:
-                write_text(self.path / MANIFEST, json.dumps(manifest, indent=2) + "\n")
+                if not run.has(name):
+                    run.output(name).unlink(missing_ok=True)
+            if run != stored:
                 (self.path / "report.html").unlink(missing_ok=True)
+                manifest = {
+                    "format": FORMAT, "format_version": FORMAT_VERSION, "ebtwas_version": __version__,
+                    "seed": run.settings.seed, "settings": asdict(run.settings),
+                    "inputs": run.files, "keys": run.inputs,
+                }  # fmt: skip
+                write_text(self.path / MANIFEST, json.dumps(manifest, indent=2) + "\n")
 
     def tidy(self, stage: str) -> None:
         """Once a stage is complete, remove its older results and what killed processes left."""
@@ -148,6 +156,10 @@ class Run:
                     shutil.rmtree(folder, ignore_errors=True)
         sweep(self.work(stage))
         sweep(self.path)
+
+
+def _changes(before: dict[str, Any], after: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in after.items() if before.get(name) != value}
 
 
 def _file_settings(names: Iterable[str]) -> list[str]:
@@ -177,7 +189,8 @@ def open_run(path: Path) -> Run:
         stored: dict[str, Any] = {
             name: tuple(v) if isinstance(v, list) else v for name, v in manifest["settings"].items()
         }
-        return Run(path, Settings(**stored), manifest["keys"], manifest["inputs"])
+        run = Run(path, Settings(**stored), manifest["keys"], manifest["inputs"])
+        return replace(run, opened=run)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{path / MANIFEST} was edited or is from a newer ebtwas ({error}). Restore it, or upgrade."

@@ -68,10 +68,12 @@ def simulate_cell(cell: Cell, labels: tuple[str, ...], replicates: int, seed: in
         for label in labels:
             method, _, components = label.partition("-")
             options = Options(True, int(components) if components else None, inner_folds=1, seed=replicate)
-            error = METHODS[method].fit(data, options).weights - truth
-            rows.append(
-                {**asdict(cell), "method": label, "mse": (error**2).mean(), "pe": ((error @ test.T) ** 2).mean()}
-            )
+            fit = METHODS[method].fit(data, options)
+            error = fit.weights - truth
+            rows.append({
+                **asdict(cell), "method": label, "mse": (error**2).mean(), "pe": ((error @ test.T) ** 2).mean(),
+                "coverage": np.nan if fit.sd is None else (np.abs(error) <= 1.96 * fit.sd).mean(),
+            })  # fmt: skip
     return rows
 
 
@@ -100,6 +102,8 @@ def run_simulations(out: Path, *, high_dimensional: bool, quick: bool, seed: int
     summary = ratios.groupby("setting", sort=False).median()
     summary.loc["worst cell"] = ratios.max()
     text = write_table(summary.reset_index(), out / f"{name}_summary.tsv")
+    coverage = results.pivot_table("coverage", keys, "method", sort=False)
+    write_table(coverage.reset_index(), out / f"{name}_coverage.tsv")
     for measure in ("pe", "mse"):  # make's target comes last.
         write_table(means[measure].reset_index(), out / f"{name}_{measure}.tsv")
     return f"MSE as a share of OLS's, median over cells:\n{text}"
