@@ -82,4 +82,6 @@ def _column(cells: Sequence[str], lines: Sequence[int], places: Sequence[str], n
     present = [cell for cell in cells if not is_missing(cell)]
     if 2 * sum(map(looks_numeric, present)) >= len(present):
         return np.array([numbers.cell(*entry) for entry in zip(cells, lines, places, strict=True)], float)
-    return np.array(["" if is_missing(cell) else unicodedata.normalize("NFKC", cell).casefold().rstrip(".") for cell in cells])
+    return np.array(
+        ["" if is_missing(cell) else unicodedata.normalize("NFKC", cell).casefold().rstrip(".") for cell in cells]
+    )

@@ -62,7 +62,9 @@ def _patterns(z: Array) -> list[tuple[Array, Array]]:
         values, vectors = np.linalg.eigh(correlation + (1 - correlation) * identity)
         patterns.append((np.maximum(values, 0), vectors))
     _, singular, right = np.linalg.svd(z, full_matrices=False)
-    signal = singular > np.sqrt(n_snps) + np.sqrt(n_tissues)  # the largest that noise alone reaches
+    # A component must stand out from the rest, or a few SNPs would each be fitted by a pattern of their own.
+    bulk_sd = max(1, np.median(singular) / np.sqrt(max(z.shape)))
+    signal = singular > bulk_sd * (np.sqrt(n_snps) + np.sqrt(n_tissues))
     if signal.any():
         values, vectors = singular[signal] ** 2, right[signal].T
         patterns.append((values / (vectors**2 @ values).max(), vectors))

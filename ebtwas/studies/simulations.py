@@ -56,6 +56,7 @@ def draw_effects(cell: Cell, rng: np.random.Generator) -> Array:
 def simulate_cell(cell: Cell, labels: tuple[str, ...], replicates: int, seed: int) -> list[dict[str, Any]]:
     """One row for each method and replicate. As in the paper, there is no intercept and the noise is pooled."""
     rows = []
+    inner_folds = 1 if (cell.n, cell.p) in HIGH_SHAPES else None  # One validation split keeps the large grid quick.
     design = make_design(np.ones((cell.n, cell.n_samples), bool), intercept=False)
     for replicate in range(replicates):
         rng = np.random.default_rng(
@@ -67,7 +68,7 @@ def simulate_cell(cell: Cell, labels: tuple[str, ...], replicates: int, seed: in
         data = make_training(train, truth @ train.T + rng.normal(size=(cell.n, cell.n_samples)), design)
         for label in labels:
             method, _, components = label.partition("-")
-            options = Options(True, int(components) if components else None, inner_folds=1, seed=replicate)
+            options = Options(True, int(components) if components else None, inner_folds, seed=replicate)
             fit = METHODS[method].fit(data, options)
             error = fit.weights - truth
             rows.append({
