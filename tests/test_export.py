@@ -1,5 +1,6 @@
 """The exports, read by their real consumers."""
 
+import gzip
 import io
 import sqlite3
 import sys
@@ -205,6 +206,17 @@ def test_export_replaces_only_its_own_earlier_output(simulated_run, tmp_path):
     (tmp_path / "here").mkdir()
     shell(COMMAND, "export", simulated_run, "--format=predictdb", "--out", ".", cwd=tmp_path / "here")
     assert (tmp_path / "here/Tissue_01.db").exists() and (tmp_path / "db/notes.txt").read_text() == "mine"
+
+
+def test_fusion_files_do_not_depend_on_jobs(simulated_run, tmp_path):
+    contents = []
+    for jobs in (1, 2):
+        shell(COMMAND, "export", simulated_run, "--format=fusion", "--out", tmp_path / "out", "--jobs", jobs)
+        files = sorted(tmp_path.rglob("*.RDat"))
+        contents.append(
+            ([gzip.decompress(path.read_bytes()) for path in files], (tmp_path / "out/Tissue_01.pos").read_text())
+        )
+    assert contents[0] == contents[1] and len(contents[0][0]) > 20
 
 
 def test_hostile_names_are_escaped_everywhere(cohort):

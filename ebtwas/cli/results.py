@@ -28,14 +28,16 @@ def export(
     gtf: Annotated[Path | None, typer.Option(help="GTF with gene names.")] = None,
     min_r2: MinR2 = None,
     max_pval: MaxPval = None,
+    jobs: Jobs = None,
 ) -> None:
     """Write the weights as a table, or for S-PrediXcan or FUSION."""
     from ebtwas.pipeline import export as stage
     from ebtwas.pipeline.models import Models, Thresholds
     from ebtwas.pipeline.rundir import open_run
+    from ebtwas.pipeline.workers import job_count
 
     models = Models(open_run(run), method, Thresholds(min_r2, max_pval))
-    if commands := stage.export(models, kind.value, out, rsid_map, gtf):
+    if commands := stage.export(models, kind.value, out, rsid_map, gtf, job_count(jobs)):
         print(commands)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ebtwas import log
 from ebtwas.formats.atomic import atomic_folder, atomic_text
-from ebtwas.pipeline.export_fusion import write_fusion
 from ebtwas.pipeline.export_predictdb import write_predictdb
 from ebtwas.pipeline.labels import Labels
 from ebtwas.pipeline.models import Models, require_not_an_input
@@ -14,7 +13,7 @@ from ebtwas.pipeline.models import Models, require_not_an_input
 TSV_COLUMNS = ["gene_id", "tissue", "variant_id", "chrom", "pos", "ref", "alt", "method", "weight", "sd"]
 
 
-def export(models: Models, kind: str, out: Path, rsid_map: Path | None, gtf: Path | None) -> str:
+def export(models: Models, kind: str, out: Path, rsid_map: Path | None, gtf: Path | None, jobs: int = 1) -> str:
     require_not_an_input(models.run, out, rsid_map, gtf)
     models.report_thresholds()
     if kind == "tsv":
@@ -26,7 +25,12 @@ def export(models: Models, kind: str, out: Path, rsid_map: Path | None, gtf: Pat
         log.warn(f"{models.method} was not cross-validated, so the performance columns are empty")
     labels = Labels(models, rsid_map, gtf)
     with atomic_folder(out, kind) as folder:
-        commands = (write_fusion if kind == "fusion" else write_predictdb)(models, labels, folder, out)
+        if kind == "fusion":
+            from ebtwas.pipeline.export_fusion import write_fusion  # rdata is slow to load.
+
+            commands = write_fusion(models, labels, folder, out, jobs)
+        else:
+            commands = write_predictdb(models, labels, folder, out)
     labels.report()
     return commands
 

@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from ebtwas import log
@@ -26,20 +26,24 @@ def job_count(requested: int | None) -> int:
 
 
 def run_tasks(
-    label: str, unit: str, function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int
-) -> list[Result]:
-    """The results of `function(*task)`, in order."""
-    if jobs == 1 or len(tasks) <= 1:
+    label: str, unit: str, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], jobs: int,
+    total: int | None = None,
+) -> list[Result]:  # fmt: skip
+    """The results of `function(*task)`, in order. Given their `total`, tasks are made only as workers need them."""
+    if total is None:
+        tasks = list(tasks)
+        total = len(tasks)
+    if jobs == 1 or total <= 1:
         from threadpoolctl import threadpool_limits
 
         with threadpool_limits(1):
-            return list(log.progress((function(*task) for task in tasks), label, len(tasks), unit))
+            return list(log.progress((function(*task) for task in tasks), label, total, unit))
 
     from joblib import Parallel, delayed, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1, initializer=_follow_parent, initargs=(os.getpid(),)):
         parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-        return list(log.progress(parallel(delayed(function)(*task) for task in tasks), label, len(tasks), unit))
+        return list(log.progress(parallel(delayed(function)(*task) for task in tasks), label, total, unit))
 
 
 def _follow_parent(parent: int) -> None:
