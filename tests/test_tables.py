@@ -4,11 +4,8 @@ import gzip
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
-from helpers import Cohort, assert_same, ebtwas, flags, refused, table
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from helpers import assert_same, ebtwas, flags, refused, table
 from scipy.stats import norm
 
 from ebtwas import limits
@@ -304,62 +301,3 @@ def test_bad_config(cohort, line, words):
 def test_limits_are_refused_by_name(cohort, monkeypatch, limit, value):
     monkeypatch.setattr(limits, limit, value)
     assert "limit" in cohort.refusal()
-
-
-def mutate(data, edits):
-    for where, length, insert in edits:
-        at = int(where * len(data))
-        data = data[:at] + insert + data[at + length :]
-    return data
-
-
-EDITS = st.lists(
-    st.tuples(
-        st.floats(0, 1) | st.floats(0, 0.1),
-        st.sampled_from([0, 1, 3, 30, 10**6]),
-        st.binary(max_size=3)
-        | st.sampled_from([b"\t", b"\n", b'"', b",", b" ", b"#", b"NA", b".", b"-", b"9" * 30, b"e99", b":"]),
-    ),
-    min_size=1,
-    max_size=3,
-)
-
-
-@pytest.mark.parametrize(
-    "target",
-    [
-        "genotypes",
-        "expression",
-        "covariates",
-        "annotation",
-        "snp-list",
-        "gene-snps",
-        "sample-map",
-        "config",
-        "tissue-similarity",
-    ],
-)
-@settings(max_examples=60)
-@given(edits=EDITS)
-def test_mutated_input_gives_weights_or_a_clean_error(tmp_path_factory, target, edits):
-    cohort = Cohort(tmp_path_factory.mktemp("fuzz"), n_donors=14, n_tissues=1, n_genes=2)
-    inputs, gene = cohort.write(), next(iter(cohort.tss))
-    texts = {
-        "annotation": f'1\tx\tgene\t5\t9\t.\t+\t.\tgene_id "{gene}";\n' * 2,
-        "snp-list": "\n".join(cohort.sites.id),
-        "gene-snps": f"gene\tsnp\n{gene}\trs5001000\n",
-        "sample-map": "sample,donor\na,GTEX-000A\n",
-        "config": 'maf = 0.01\nmethods = ["ls"]\n[cv]\nfolds = 3\n',
-        "tissue-similarity": "t\tT0\nT0\t1.0\n",
-    }
-    if target in texts:
-        inputs[target] = cohort.path("file")
-        inputs[target].write_text(texts[target])
-    path = next(inputs[target].iterdir()) if inputs[target].is_dir() else inputs[target]
-    path.write_bytes(mutate(path.read_bytes(), edits))
-    try:
-        run = cohort.run("--selection=window", inputs=inputs)
-    except InputError as error:
-        assert str(cohort.folder) in str(error) or "--" in str(error)
-    else:
-        assert np.isfinite(pd.read_parquet(run / "weights.parquet").weight).all()

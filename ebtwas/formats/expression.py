@@ -1,6 +1,6 @@
 """One tissue's expression: BED (GTEx, FastQTL, QTLtools), a gene-by-sample matrix, GCT or Parquet."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,7 +40,7 @@ class ExpressionFile:
             if len(self._header) > 1 and label(self._header[1]) in CHROMOSOME_LABELS and not self._header[0]:
                 offset = 1
         else:
-            self._header, first_row, offset = self._parquet_columns(), [], 0
+            self._header, first_row, offset = self._from_parquet(self._parquet_columns), [], 0
         self.has_positions = label(self._header[offset]) in CHROMOSOME_LABELS
         self._chrom_column = offset
         self._gene_column = self._first_sample = offset + 3 * self.has_positions
@@ -74,7 +74,7 @@ class ExpressionFile:
 
     def _parquet_columns(self) -> list[str]:
         """The columns with the gene ID in its place; pandas writes its index last."""
-        schema = self._from_parquet(pq.read_schema)
+        schema = pq.read_schema(self.path)
         indexes = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
         names = [name for name in schema.names if name not in indexes]
         indexes = [
@@ -85,10 +85,15 @@ class ExpressionFile:
         at = 3 if label(names[0]) in CHROMOSOME_LABELS else 0
         return names[:at] + indexes + names[at:]
 
-    def _from_parquet(self, read: Any) -> Any:
+    def _parquet_table(self) -> pa.Table:
+        table = self._from_parquet(lambda: pq.read_table(self.path))
+        self._from_parquet(lambda: table.validate(full=True))
+        return table
+
+    def _from_parquet(self, read: Callable[[], Any]) -> Any:
         try:
-            return read(self.path)
-        except (pa.ArrowException, OSError, ValueError) as error:
+            return read()
+        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
             raise InputError(f"{self.path} is damaged Parquet ({error}). Write or copy it again.") from None
 
     def _parquet_rows(self, table: pa.Table) -> Iterator[tuple[int, list[str]]]:
@@ -97,11 +102,11 @@ class ExpressionFile:
 
     def chromosomes(self) -> Iterator[str]:
         """Each gene's chromosome, read lazily; its ID instead where the file has no positions."""
-        rows = self._table.rows() if self._table else self._parquet_rows(self._from_parquet(pq.read_table))
+        rows = self._table.rows() if self._table else self._parquet_rows(self._parquet_table())
         return (clean(cells[self._chrom_column]) for _, cells in rows)
 
     def read(self) -> Expression:
-        parquet = None if self._table else self._from_parquet(pq.read_table)
+        parquet = None if self._table else self._parquet_table()
         numbers = NumberReader(self.path, self._table.delimiter if self._table else "\t")
         genes, loci, rows, lines = [], [], [], []
         for line, cells in self._table.rows() if self._table else self._parquet_rows(parquet):

@@ -18,6 +18,7 @@ from ebtwas.formats.vcf_records import MISSING_CALLS, MULTI_ALLELIC, NO_ALT, Rea
 CALLS_PER_BATCH = 2_000_000
 VARIANTS_PER_PIECE = 50_000
 MAX_PIECES = 16  # Each piece reads the variant file up to its own start.
+MAX_ALTS = 254
 BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 
 
@@ -36,8 +37,8 @@ def read_sites(path: Path, skip: int = 0) -> Iterator[Site]:
     for number, line in read_lines(path):
         if line.startswith("#CHROM"):
             columns = line[1:].split()[:8]
-            if not {"POS", "ID", "REF", "ALT"} <= set(columns):
-                raise InputError(f"{path}, line {number}: the header lacks POS, ID, REF or ALT. Add it.")
+            if not {"CHROM", "POS", "ID", "REF", "ALT"} <= set(columns):
+                raise InputError(f"{path}, line {number}: the header lacks CHROM, POS, ID, REF or ALT. Add it.")
         elif line.startswith("#") or not line.strip():
             continue
         elif skip:
@@ -72,6 +73,10 @@ class PlinkFiles:
         for site in read_sites(self._sites):
             total += 1
             multi_allelic |= len(site.alts) > 1
+            if len(site.alts) > (1 if self.path.suffix == ".bed" else MAX_ALTS) or not all(site.alts):
+                raise InputError(
+                    f"{self._sites}, variant {site.name}: {self.path.name} cannot hold these ALT alleles. Mend the line."
+                )
         if self.path.suffix == ".bed" and self.path.stat().st_size != 3 + total * ((len(self.samples) + 3) // 4):
             raise damaged(
                 self.path, f"its size does not fit the {total:,} variants and {len(self.samples):,} samples listed"
