@@ -171,4 +171,5 @@ def test_posterior_intervals_cover(effect_sd, n_tissues, low):
         )
         fit = METHODS["ls"].fit(data, Options())
         covered.append(np.abs(fit.weights - truth) <= 1.96 * fit.sd)
+    print(f"coverage {np.mean(covered):.3f}")
     assert low < np.mean(covered) < 0.96

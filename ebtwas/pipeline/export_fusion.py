@@ -12,7 +12,7 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats.calls import dosages
-from ebtwas.formats.fusion import POS_HEADER, write_model
+from ebtwas.formats.fusion import POS_HEADER, ModelWriter
 from ebtwas.formats.names import chromosome_key, file_names
 from ebtwas.pipeline.labels import Labels, plain
 from ebtwas.pipeline.models import GeneModel, Models
@@ -78,11 +78,12 @@ def _bim(variants: pa.Table, snps: list[str]) -> list[Array]:
 def _write_gene(model: GeneModel, method: str, bim: list[Array], sd: Array, paths: list[Path]) -> tuple[int, int]:
     """Return how many weights FUSION will drop, and how many there are."""
     performance = np.where(np.isnan(model.performance), UNSCORED, model.performance)
+    writers: dict[bytes, ModelWriter] = {}
     for path, weights, z, (r2, pval, *_) in zip(paths, model.weights, model.marginal_z, performance, strict=True):
         used = weights != 0
-        write_model(
-            path, method=method, bim=[column[used] for column in bim], weights=(weights * sd)[used],
-            marginal_z=np.nan_to_num(z[used]), r2=r2, pval=pval,
-        )  # fmt: skip
+        if used.tobytes() not in writers:
+            writers[used.tobytes()] = ModelWriter(method, [column[used] for column in bim])
+        standardised = (weights * sd)[used]
+        writers[used.tobytes()].write(path, weights=standardised, marginal_z=np.nan_to_num(z[used]), r2=r2, pval=pval)
     dropped = ~np.isin(bim[4] + ">" + bim[5], UNAMBIGUOUS)
     return int(np.count_nonzero(model.weights[:, dropped])), int(np.count_nonzero(model.weights))
