@@ -63,6 +63,14 @@ def test_pooled_ls_with_equal_donors_is_the_papers_formula(tmp_path, n_tissues):
     np.testing.assert_allclose(cohort.weights("--pooled-variance").unstack(), expected, atol=1e-10)
 
 
+def test_marginal_z_has_the_tail_probability_of_the_t_test(cohort):
+    rows = table(cohort.run("--selection=window", "--method=ols"), "weights").set_index("gene_id").loc[GENE]
+    _, x, known, y = cohort.regression(GENE, "T1")
+    fits = [least_squares(snp, known, y) for snp in x.T]
+    expected = [stats.norm.isf(stats.t.sf(effect[0] / se[0], dof)) for effect, se, _, dof in fits]
+    np.testing.assert_allclose(rows[rows.tissue == "T1"].marginal_z, expected, atol=2e-3)
+
+
 def test_stouffer_selection_and_its_bounds(cohort):
     passing = {gene: stouffer_p(cohort, gene) for gene in cohort.tss}
     chosen = table(cohort.run("--selection=stouffer", "--stouffer-p=1e-4"), "snps")

@@ -75,7 +75,7 @@ class PlinkFiles:
             multi_allelic |= len(site.alts) > 1
             if len(site.alts) > (1 if self.path.suffix == ".bed" else MAX_ALTS) or not all(site.alts):
                 raise InputError(
-                    f"{self._sites}, variant {site.name}: {self.path.name} cannot hold these ALT alleles. Mend the line."
+                    f"{self._sites}, variant {site.name}: {self.path.name} cannot hold this ALT. Mend the line."
                 )
         if self.path.suffix == ".bed" and self.path.stat().st_size != 3 + total * ((len(self.samples) + 3) // 4):
             raise damaged(

@@ -110,7 +110,7 @@ class Run:
         """No table is split between row groups, so readers can stream whole genes."""
         schema = schema.with_metadata({"ebtwas.stage": stage, "ebtwas.key": self.key(stage)})
         with atomic_file(self.output(name)) as temporary:
-            with pq.ParquetWriter(temporary, schema, write_statistics=["gene_id", "pos"]) as writer:
+            with pq.ParquetWriter(temporary, schema, use_dictionary=_names(schema), write_statistics=["pos"]) as writer:
                 pending: list[pa.Table] = []
                 for table in tables:
                     pending.append(table)
@@ -225,9 +225,14 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
+def _names(schema: pa.Schema) -> list[str]:
+    """The columns that repeat enough to repay a dictionary."""
+    return [column.name for column in schema if column.type in (pa.string(), pa.int64())]
+
+
 def write_table(path: Path, table: pa.Table, **options: Any) -> None:
     with atomic_file(path) as temporary:
-        pq.write_table(table, temporary, **{"write_statistics": False, **options})
+        pq.write_table(table, temporary, write_statistics=False, **{"use_dictionary": _names(table.schema), **options})
 
 
 def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:

@@ -52,7 +52,7 @@ class Rows:
         for field in self._schema:
             value = columns[field.name]
             if isinstance(value, str | int | float):
-                value = np.full(size, value, dtype=object if field.type == TEXT else None)
+                value = np.array([value], object if field.type == TEXT else None).repeat(size)
             self._columns[field.name].append(value)
 
     def table(self) -> pa.Table:

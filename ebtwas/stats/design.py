@@ -33,22 +33,32 @@ class Design:
         coefficients = (coordinates.mT @ self.root).astype(values.dtype)
         return (values - (coefficients @ basis)[:, 0]) * self.train
 
-    def explained(self, x: Array) -> Array:
-        """The coordinates of `x` (donors x SNPs) in each tissue's covariates, over its training donors."""
+    def sums(self, x: Array) -> tuple[Array, Array]:
+        """X'X and basis @ X over each tissue's training donors; those of one tissue if the design is uniform."""
         tissues = slice(1 if self.uniform else None)
-        # A basis is zero outside its tissue, so one mask often serves all.
-        train = self.train.max(axis=0) if self._holds_out_whole_donors else self.train[tissues]
-        return self.root[tissues] @ (self.basis[tissues] @ (train[..., None] * x))
+        train = self.train[tissues]
+        masked = x if (train == self.observed[tissues]).all() else train[:, :, None] * x  # A basis is zero elsewhere.
+        return _grams(train, x), self.basis[tissues] @ masked
+
+    def totals(self, x: Array) -> tuple[Array, Array]:
+        """`sums` over all observed donors, which is the same for every fold."""
+        return _grams(self.observed, x), self.basis @ x
+
+    def sums_from_totals(self, x: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        donors, masks, basis = self._left_out
+        return totals[0] - _grams(masks, x[donors]), totals[1] - basis @ x[donors]
 
     @cached_property
-    def _holds_out_whole_donors(self) -> bool:
-        return not (self.observed & self.train.max(axis=0) & ~self.train).any()
+    def _left_out(self) -> tuple[Array, Array, Array]:
+        masks = self.observed & ~self.train
+        donors = np.flatnonzero(masks.any(axis=0))
+        return donors, masks[:, donors], self.basis[:, :, donors] * masks[:, None, donors]
 
     @cached_property
     def held_out(self) -> tuple[Array, Array]:
         """The donors that some tissue holds out, and their part of `root @ basis`."""
-        donors = np.flatnonzero((self.observed & ~self.train).any(axis=0))
-        return donors, self.root @ self.basis[:, :, donors]
+        donors, _, basis = self._left_out
+        return donors, self.root @ basis
 
     def restrict(self, keep: Array) -> "Design":
         """Train on the donors that are also in `keep` (tissues x donors, or donors)."""
@@ -61,6 +71,18 @@ class Design:
     def take(self, tissues: Array) -> "Design":
         names = ("basis", "basis32", "observed", "train", "root", "dof")
         return replace(self, **{name: getattr(self, name)[tissues] for name in names})
+
+
+def _grams(train: Array, x: Array) -> Array:
+    """X'X over each tissue's donors."""
+    n_snps = x.shape[1]
+    if n_snps > min(2 * len(train), 64):
+        return np.stack([x[rows].T @ x[rows] for rows in train])
+    masks, columns = train.astype(float), np.ascontiguousarray(x.T)
+    grams = np.empty((len(train), n_snps, n_snps))
+    for snp, column in enumerate(columns):
+        grams[:, snp, snp:] = grams[:, snp:, snp] = masks @ (columns[snp:] * column).T
+    return grams
 
 
 def covariate_fits(designs: Sequence[Design], training_values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design
 from ebtwas.stats.folds import Scores, score_predictions
 from ebtwas.stats.methods import METHODS
-from ebtwas.stats.training import Estimate, Options, Training, adjust_expression
+from ebtwas.stats.training import Estimate, Options, Training, adjust_expression, unit_products
 
 CONSTANT = "expression is constant or has too few values in every tissue"
+SHARED_SNPS = 64
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,23 @@ def make_splits(
     squares: Array | None = None,
 ) -> list[Split]:
     """`squares` is the designs' `snp_squares`, where that is known."""
-    cache: dict[str, Any] = {}
+    shared: dict[str, Any] = {}
+    adjusted = adjust_expression(expression, designs)
+    products = cache(lambda: unit_products([y for y, _ in adjusted], x))
     splits = []
-    for index, (design, (y, target)) in enumerate(zip(designs, adjust_expression(expression, designs), strict=True)):
-        data = Training(x, y, design, distance, None if squares is None else squares[index], cache)
-        splits.append(Split(data, target, observed & ~design.train))
+    for index, (design, (y, target)) in enumerate(zip(designs, adjusted, strict=True)):
+        known = None if squares is None else squares[index], partial(lambda fold: products()[fold], index)
+        splits.append(
+            Split(Training(x, y, design, distance, *known, genotype_cache=shared), target, observed & ~design.train)
+        )
     return splits
 
 
 def fit_methods(
-    data: Training, chosen: Array, methods: Sequence[str], options: Options
+    data: Training, chosen: Array, methods: Sequence[str], options: Options, totals: tuple[Array, Array] | None = None
 ) -> Iterator[tuple[str, Array, Training, Estimate | str]]:
     """Each method, the SNPs and data it was given, and its estimate or why it has none (blank if it had no SNP)."""
-    selected = data.take_snps(chosen)
+    selected = data.take_snps(chosen, totals)
     for name in methods:
         method = METHODS[name]
         snps, given = (np.arange(data.x.shape[1]), data) if method.whole_window else (chosen, selected)
@@ -68,6 +74,15 @@ def fit_methods(
         yield name, snps, given, outcome
 
 
+def _totals(data: Training, chosen: Sequence[Array]) -> list[tuple[Array, Array] | None]:
+    """Folds choose much the same few SNPs, so sums over all donors are taken once, and each subtracts its own part."""
+    union = np.unique(np.concatenate(chosen))
+    if data.design.uniform or not 0 < len(union) <= SHARED_SNPS:
+        return [None] * len(chosen)
+    grams, sums = data.design.totals(data.x[:, union].astype(np.float64))
+    return [(grams[:, at[:, None], at], sums[:, :, at]) for at in map(union.searchsorted, chosen)]
+
+
 def cross_validate(
     splits: Sequence[Split], chosen: Sequence[Array], methods: Sequence[str], options: Sequence[Options]
 ) -> dict[str, Validation]:
@@ -76,10 +91,10 @@ def cross_validate(
     predicted = {name: np.zeros_like(target) for name in methods}
     with_model = {name: np.zeros(len(target), int) for name in methods}
     obstacles: dict[str, list[str]] = {name: [] for name in methods}
-    for split, snps, own in zip(splits, chosen, options, strict=True):
+    for split, snps, own, totals in zip(splits, chosen, options, _totals(splits[0].data, chosen), strict=True):
         held_out = np.flatnonzero(split.held_out)
         target.flat[held_out] = split.target.take(held_out)
-        for name, _, given, outcome in fit_methods(split.data, snps, methods, own):
+        for name, _, given, outcome in fit_methods(split.data, snps, methods, own, totals):
             if isinstance(outcome, str):
                 obstacles[name].append(outcome)
             elif outcome.weights.any():

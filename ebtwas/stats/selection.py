@@ -59,8 +59,7 @@ def z_from_correlation(r: Array, residual_dof: Array) -> Array:
 
 def marginal_z(data: Training) -> Array:
     """One test per tissue and SNP, with covariates; NaN where there is none."""
-    products = (data.y * np.where(data.active, data.y_squares, np.inf)[:, None] ** -0.5).astype(np.float32) @ data.x
-    r = products / np.sqrt(np.where(data.squares > 0, data.squares, np.nan))
+    r = data.products() / np.sqrt(np.where(data.squares > 0, data.squares, np.nan))
     r[~data.active] = np.nan
     return z_from_correlation(r, (data.design.dof[:, None] - 1).astype(np.float32))
 
@@ -90,7 +89,7 @@ def stepwise(data: Training, max_snps: int) -> Array:
         return np.empty(0, int)
     x = data.x.astype(np.float32, copy=False)
     residual = (data.y[tissues] / np.sqrt(data.y_squares[tissues])[:, None]).astype(np.float32)
-    products, squares = residual @ x, data.squares[tissues].copy()
+    products, squares = data.products()[tissues], data.squares[tissues].copy()
     floor = COLLINEAR_SHARE * squares
     dof = data.design.dof[tissues]
     log_prior = np.log(distance_prior(data.distance) / distance_prior(data.distance).sum())

@@ -1,6 +1,6 @@
 """What every method receives and returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -47,6 +47,8 @@ class Training:
     design: Design
     distance: Array  # of each SNP to the TSS
     known_squares: Array | None = None  # `squares`, where neighbouring genes have shared the work
+    known_products: Callable[[], Array] | None = None  # `products`, where folds share the work
+    known_totals: tuple[Array, Array] | None = None  # `design.totals(x)`, likewise
     genotype_cache: dict[str, Any] = field(default_factory=dict)  # work on `x` alone, shared between folds
 
     @cached_property
@@ -62,30 +64,40 @@ class Training:
     def squares(self) -> Array:
         return snp_squares([self.design], self.x)[0] if self.known_squares is None else self.known_squares
 
+    def products(self) -> Array:
+        """X'y for each tissue's y at unit length, in float32."""
+        return self.known_products() if self.known_products else unit_products([self.y], self.x)[0]
+
+    @cached_property
+    def _sums(self) -> tuple[Array, Array]:
+        x = self.x.astype(np.float64)
+        return self.design.sums_from_totals(x, self.known_totals) if self.known_totals else self.design.sums(x)
+
     @cached_property
     def _explained(self) -> Array:
-        return self.design.explained(self.x.astype(np.float64))
+        sums = self._sums[1]
+        return self.design.root[: len(sums)] @ sums
 
     @cached_property
     def moments(self) -> Moments:
-        x = self.x.astype(np.float64)
         design = self.design
-        train, n_snps = design.train[:1] if design.uniform else design.train, x.shape[1]
-        if len(train) * n_snps**2 > limits.GRAM_ENTRIES:
+        if (1 if design.uniform else len(self.y)) * self.x.shape[1] ** 2 > limits.GRAM_ENTRIES:
             raise CannotFit("too many SNPs for least squares; select among them, or use finemap or enet")
-        raw = _grams(train, x)
+        raw = self._sums[0]
         gram = raw - self._explained.mT @ self._explained
         # What the subtraction leaves of a constant SNP is rounding error.
-        varies = np.einsum("tjj->tj", gram) > 1e-10 * np.einsum("tjj->tj", raw)
+        varies = np.einsum("tjj->tj", gram) > 1e-10 * np.einsum(
+            "tjj->tj", self.known_totals[0] if self.known_totals else raw
+        )
         gram *= varies[:, :, None] & varies[:, None, :]
-        return Moments(gram, (self.y @ x) * varies, self.y_squares, design.dof)
+        return Moments(gram, (self.y @ self.x.astype(np.float64)) * varies, self.y_squares, design.dof)
 
     def require_variation(self) -> None:
         if not self.squares[self.active].any():
             raise CannotFit(NO_VARIATION)
 
-    def take_snps(self, snps: Array) -> "Training":
-        return Training(self.x[:, snps], self.y, self.design, self.distance[snps])
+    def take_snps(self, snps: Array, totals: tuple[Array, Array] | None = None) -> "Training":
+        return Training(self.x[:, snps], self.y, self.design, self.distance[snps], known_totals=totals)
 
     def hold_out(self, donors: Array) -> tuple["Training", Array]:
         """For tuning: the data without `donors` (a mask), and those donors' adjusted expression, zero elsewhere."""
@@ -96,7 +108,7 @@ class Training:
     def predict(self, weights: Array) -> Array:
         """The held-out donors' predicted expression, net of what the covariates predict of it; zero for the rest."""
         used = np.flatnonzero(weights.any(axis=0))
-        if len(used) < weights.shape[1] // 2:
+        if len(used) < weights.shape[1] // 2:  # Sums over a whole window would be wasted.
             return self.take_snps(used).predict(weights[:, used])
         donors, basis = self.design.held_out
         by_covariates = ((self._explained @ weights[:, :, None]).mT @ basis)[:, 0]
@@ -105,16 +117,13 @@ class Training:
         return predicted
 
 
-def _grams(train: Array, x: Array) -> Array:
-    """X'X over each tissue's donors."""
-    n_snps = x.shape[1]
-    if n_snps > min(2 * len(train), 64):
-        return np.stack([x[rows].T @ x[rows] for rows in train])
-    masks, columns = train.astype(float), np.ascontiguousarray(x.T)
-    grams = np.empty((len(train), n_snps, n_snps))
-    for snp, column in enumerate(columns):
-        grams[:, snp, snp:] = grams[:, snp:, snp] = masks @ (columns[snp:] * column).T
-    return grams
+def unit_products(ys: Sequence[Array], x: Array) -> Array:
+    """`Training.products` of several folds, as one matrix product."""
+    unit = np.empty((len(ys), *ys[0].shape), np.float32)
+    for rows, y in zip(unit, ys, strict=True):
+        squares = np.vecdot(y, y)[:, None]
+        np.multiply(y, np.where(squares > 0, squares, np.inf) ** -0.5, out=rows)
+    return (unit.reshape(-1, len(x)) @ x.astype(np.float32, copy=False)).reshape(*unit.shape[:2], -1)
 
 
 def adjust_expression(expression: Array, designs: Sequence[Design]) -> list[tuple[Array, Array]]:
