@@ -16,7 +16,7 @@ from ebtwas.stats.selection import Selection, select
 
 
 def block_path(run: Run, stage: str, table: str, block: Block) -> Path:
-    return run.work(stage) / f"{table}-{block.number:05d}.parquet"
+    return run.work(stage) / block.file_name(table)
 
 
 def selection_of(settings: Settings) -> Selection:

@@ -53,6 +53,9 @@ class Block:
     number: int
     genes: list[Gene]
 
+    def file_name(self, table: str) -> str:
+        return f"{table}-{self.number:05d}.parquet"
+
     @property
     def work(self) -> int:
         return sum((gene.n_candidates + GENE_OVERHEAD) * sum(row >= 0 for row in gene.rows) for gene in self.genes)

@@ -46,11 +46,7 @@ def run_all(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
 def unfinished(run: Run, stage: str, blocks: list[Block]) -> list[Block]:
     folder = run.work(stage)
     present = {path.name for path in folder.iterdir()} if folder.exists() else set()
-    return [
-        block
-        for block in blocks
-        if not all(f"{name}-{block.number:05d}.parquet" in present for name in STAGE_TABLES[stage])
-    ]
+    return [block for block in blocks if not all(block.file_name(name) in present for name in STAGE_TABLES[stage])]
 
 
 def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> None:

@@ -33,20 +33,26 @@ class Design:
         coefficients = (coordinates.mT @ self.root).astype(values.dtype)
         return (values - (coefficients @ basis)[:, 0]) * self.train
 
-    def sums(self, x: Array) -> tuple[Array, Array]:
-        """X'X and basis @ X over each tissue's training donors; those of one tissue if the design is uniform."""
+    def totals(self, x: Array) -> tuple[Array, Array]:
+        """X'X and basis @ X over all observed donors, which are the same for every fold."""
+        return _grams(self.observed, x), self.basis @ x
+
+    def grams(self, x: Array, totals: tuple[Array, Array] | None) -> Array:
+        """X'X over each tissue's training donors; of one tissue if the design is uniform."""
+        if totals:
+            donors, masks, _ = self._left_out
+            return totals[0] - _grams(masks, x[donors])
+        return _grams(self.train[:1] if self.uniform else self.train, x)
+
+    def explained(self, x: Array, totals: tuple[Array, Array] | None) -> Array:
+        """The coordinates of X in the covariates, over the same donors as `grams`."""
+        if totals:
+            donors, _, basis = self._left_out
+            return self.root @ (totals[1] - basis @ x[donors])
         tissues = slice(1 if self.uniform else None)
         train = self.train[tissues]
         masked = x if (train == self.observed[tissues]).all() else train[:, :, None] * x  # A basis is zero elsewhere.
-        return _grams(train, x), self.basis[tissues] @ masked
-
-    def totals(self, x: Array) -> tuple[Array, Array]:
-        """`sums` over all observed donors, which is the same for every fold."""
-        return _grams(self.observed, x), self.basis @ x
-
-    def sums_from_totals(self, x: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        donors, masks, basis = self._left_out
-        return totals[0] - _grams(masks, x[donors]), totals[1] - basis @ x[donors]
+        return self.root[tissues] @ (self.basis[tissues] @ masked)
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array, Array]:

@@ -69,28 +69,23 @@ class Training:
         return self.known_products() if self.known_products else unit_products([self.y], self.x)[0]
 
     @cached_property
-    def _sums(self) -> tuple[Array, Array]:
-        x = self.x.astype(np.float64)
-        return self.design.sums_from_totals(x, self.known_totals) if self.known_totals else self.design.sums(x)
-
-    @cached_property
     def _explained(self) -> Array:
-        sums = self._sums[1]
-        return self.design.root[: len(sums)] @ sums
+        return self.design.explained(self.x.astype(np.float64), self.known_totals)
 
     @cached_property
     def moments(self) -> Moments:
         design = self.design
         if (1 if design.uniform else len(self.y)) * self.x.shape[1] ** 2 > limits.GRAM_ENTRIES:
             raise CannotFit("too many SNPs for least squares; select among them, or use finemap or enet")
-        raw = self._sums[0]
+        x = self.x.astype(np.float64)
+        raw = design.grams(x, self.known_totals)
         gram = raw - self._explained.mT @ self._explained
         # What the subtraction leaves of a constant SNP is rounding error.
         varies = np.einsum("tjj->tj", gram) > 1e-10 * np.einsum(
             "tjj->tj", self.known_totals[0] if self.known_totals else raw
         )
         gram *= varies[:, :, None] & varies[:, None, :]
-        return Moments(gram, (self.y @ self.x.astype(np.float64)) * varies, self.y_squares, design.dof)
+        return Moments(gram, (self.y @ x) * varies, self.y_squares, design.dof)
 
     def require_variation(self) -> None:
         if not self.squares[self.active].any():
