@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from ebtwas.pipeline.rundir import open_run
-from ebtwas.pipeline.schemas import SCHEMAS
+from ebtwas.store.run import open_run
+from ebtwas.store.schemas import SCHEMAS
 
 
 def inflate_run(path: Path, n_genes: int) -> None:

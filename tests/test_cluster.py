@@ -15,11 +15,11 @@ import pandas as pd
 import pytest
 from helpers import COMMAND, ROOT, SHARED, ebtwas, flags, need, refused, shell, table
 
-from ebtwas.pipeline import stages
-from ebtwas.pipeline.plan import Block, Gene
-from ebtwas.pipeline.rundir import open_run
-from ebtwas.pipeline.shards import Shard, as_array, owners
-from ebtwas.pipeline.workers import job_count
+from ebtwas.schedule import runner as stages
+from ebtwas.schedule.shards import Shard, as_array, owners
+from ebtwas.store.run import open_run
+from ebtwas.train.plan import Block, Gene
+from ebtwas.workers import job_count
 
 STAGES = ("assign", "ols", "fit", "cv")
 PRESETS = ("paper", "stepwise", "finemap")

@@ -12,10 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebtwas.errors import InputError
-from ebtwas.formats import bgzf, calls, line_ranges, plink, vcf, vcf_fast
-from ebtwas.formats.genotypes import open_genotypes, split_into_pieces
-from ebtwas.formats.vcf_records import Reading
-from ebtwas.pipeline import ingest_genotypes
+from ebtwas.formats import bgzf, line_ranges
+from ebtwas.formats.genotypes import calls, plink, vcf, vcf_fast
+from ebtwas.formats.genotypes.sources import open_genotypes, split_into_pieces
+from ebtwas.formats.genotypes.vcf_records import Reading
+from ebtwas.prepare import genotypes as ingest_genotypes
 from ebtwas.stats.pruning import prune
 
 

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebtwas.errors import InputError
-from ebtwas.formats.annotation import Annotation
-from ebtwas.formats.expression import ExpressionFile
-from ebtwas.formats.genotypes import open_genotypes, split_into_pieces
-from ebtwas.formats.rsids import read_rsids
+from ebtwas.formats.genotypes.sources import open_genotypes, split_into_pieces
+from ebtwas.formats.tables.annotation import Annotation
+from ebtwas.formats.tables.expression import ExpressionFile
+from ebtwas.formats.tables.rsids import read_rsids
 
 
 def mutate(data, edits):

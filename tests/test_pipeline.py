@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from ebtwas.pipeline.cohort import Cohort as Loaded
-from ebtwas.pipeline.prior import load_prior
-from ebtwas.pipeline.rundir import open_run
 from ebtwas.settings import METHOD_NAMES, resolve
 from ebtwas.stats import methods
+from ebtwas.store.run import open_run
 from ebtwas.studies.accuracy import recovered
+from ebtwas.train.cohort import Cohort as Loaded
+from ebtwas.train.prior import load_prior
 
 GENE = "ENSG00000000000.4"
 

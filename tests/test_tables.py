@@ -10,9 +10,9 @@ from scipy.stats import norm
 
 from ebtwas import limits
 from ebtwas.errors import InputError
-from ebtwas.formats import lists
-from ebtwas.formats.matrix import read_matrix
 from ebtwas.formats.names import match_chromosomes, match_ids
+from ebtwas.formats.tables import lists
+from ebtwas.formats.tables.matrix import read_matrix
 
 
 def rows_joined(text, join, cell=str):

@@ -31,10 +31,10 @@ def export(
     jobs: Jobs = None,
 ) -> None:
     """Write the weights as a table, or for S-PrediXcan or FUSION."""
-    from ebtwas.pipeline import export as stage
-    from ebtwas.pipeline.models import Models, Thresholds
-    from ebtwas.pipeline.rundir import open_run
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.downstream import export as stage
+    from ebtwas.downstream.models import Models, Thresholds
+    from ebtwas.store.run import open_run
+    from ebtwas.workers import job_count
 
     models = Models(open_run(run), method, Thresholds(min_r2, max_pval))
     if commands := stage.export(models, kind.value, out, rsid_map, gtf, job_count(jobs)):
@@ -52,10 +52,10 @@ def predict(
     jobs: Jobs = None,
 ) -> None:
     """Predict expression from a new cohort's genotypes."""
-    from ebtwas.pipeline import predict as stage
-    from ebtwas.pipeline.models import Models, Thresholds
-    from ebtwas.pipeline.rundir import open_run
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.downstream import predict as stage
+    from ebtwas.downstream.models import Models, Thresholds
+    from ebtwas.store.run import open_run
+    from ebtwas.workers import job_count
 
     stage.predict(
         Models(open_run(run), method, Thresholds(min_r2, max_pval)), genotypes, out, min_overlap, job_count(jobs)
@@ -69,14 +69,14 @@ def report(
 ) -> None:
     """Describe a run on one HTML page, or draw one gene's weights."""
     from ebtwas.formats.names import file_names
-    from ebtwas.pipeline.rundir import open_run
+    from ebtwas.store.run import open_run
 
     if gene is None:
-        from ebtwas.pipeline.report import write_report
+        from ebtwas.downstream.report import write_report
 
         write_report(open_run(run), out := out or run / "report.html")
     else:
-        from ebtwas.pipeline.heatmap import draw_heatmaps
+        from ebtwas.downstream.heatmap import draw_heatmaps
 
         draw_heatmaps(open_run(run), gene, out := out or run / f"{file_names([gene])[gene]}.png")
     log.say(f"report: wrote {out}")

@@ -9,7 +9,7 @@ from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes,
 from ebtwas.settings import FIELDS, names_for, resolve
 
 if TYPE_CHECKING:
-    from ebtwas.pipeline.rundir import Run
+    from ebtwas.store.run import Run
 
 Out = Annotated[Path, typer.Option(help="The run directory: new, empty, or an earlier run to resume.")]
 
@@ -21,10 +21,10 @@ def run(
 ) -> None:  # fmt: skip
     """Run every stage, from the input files to weights and scores."""
     settings = resolve(flags, config)
-    from ebtwas.pipeline.check import Inputs
-    from ebtwas.pipeline.cv import comparison
-    from ebtwas.pipeline.stages import run_all
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.prepare.check import Inputs
+    from ebtwas.schedule.runner import run_all
+    from ebtwas.train.cv import comparison
+    from ebtwas.workers import job_count
 
     finished = run_all(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
     if settings.cv:
@@ -37,7 +37,7 @@ def check(
 ) -> None:
     """Check the inputs' headers against each other, and write nothing."""
     settings = resolve(flags, config)
-    from ebtwas.pipeline import check as stage
+    from ebtwas.prepare import check as stage
 
     stage.check(stage.Inputs(genotypes, expression, covariates or []), settings)
     print("The headers agree.")
@@ -50,24 +50,24 @@ def ingest(
 ) -> None:  # fmt: skip
     """Read the input files into a run directory, and record the settings of all stages."""
     settings = resolve(flags, config)
-    from ebtwas.pipeline import ingest as stage
-    from ebtwas.pipeline.check import Inputs
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.prepare import ingest as stage
+    from ebtwas.prepare.check import Inputs
+    from ebtwas.workers import job_count
 
     stage.ingest(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
 
 
 def _reopen(path: Path, flags: Flags, config: Path | None, *stages: str) -> "Run":
-    from ebtwas.pipeline.rundir import open_run
+    from ebtwas.store.run import open_run
 
     stored = open_run(path)
     return stored.with_settings(resolve(flags, config, stored.settings), *stages)
 
 
 def _per_gene(stage: str, opened: "Run", jobs: int | None, shard: str | None) -> None:
-    from ebtwas.pipeline.shards import parse_shard
-    from ebtwas.pipeline.stages import run_stage
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.schedule.runner import run_stage
+    from ebtwas.schedule.shards import parse_shard
+    from ebtwas.workers import job_count
 
     run_stage(opened, stage, job_count(jobs), parse_shard(shard))
 
@@ -75,8 +75,8 @@ def _per_gene(stage: str, opened: "Run", jobs: int | None, shard: str | None) ->
 @with_settings(*names_for("filter"))
 def filter_(run: RunPath, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
     """Filter variants by frequency and lists, then prune by LD."""
-    from ebtwas.pipeline.filter import filter_variants
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.prepare.filter import filter_variants
+    from ebtwas.workers import job_count
 
     filter_variants(_reopen(run, flags, config, "filter"), job_count(jobs))
 
@@ -95,8 +95,8 @@ def ols(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs
 
 def prior(run: RunPath, jobs: Jobs = None) -> None:
     """Learn finemap's prior ahead of an array job. Otherwise fit and cv do it."""
-    from ebtwas.pipeline.prior import ensure_priors
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.train.prior import ensure_priors
+    from ebtwas.workers import job_count
 
     opened = _reopen(run, {}, None)
     ensure_priors(opened, job_count(jobs), for_fit=True, for_cv=opened.settings.cv)
@@ -111,7 +111,7 @@ def fit(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs
 @with_settings("methods", "seed", "folds", "folds_by", "select_once")
 def cv(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
     """Cross-validate, and compare the methods. --method here leaves the weights alone."""
-    from ebtwas.pipeline.cv import comparison
+    from ebtwas.train.cv import comparison
 
     opened = _reopen(
         run, {"cv_methods" if name == "methods" else name: v for name, v in flags.items()}, config, "model"
@@ -125,8 +125,8 @@ def merge(
     run: RunPath, require: Annotated[str | None, typer.Option(help="Fail even if no shard began this stage.")] = None
 ) -> None:
     """Join finished shards, or name those to run again."""
-    from ebtwas.pipeline import merge as stage
-    from ebtwas.pipeline.cv import comparison
+    from ebtwas.schedule import merge as stage
+    from ebtwas.train.cv import comparison
 
     opened = _reopen(run, {}, None)
     stage.merge(opened, require)
@@ -136,6 +136,6 @@ def merge(
 
 def status(run: RunPath) -> None:
     """Show which stages and shards are done."""
-    from ebtwas.pipeline import merge as stage
+    from ebtwas.schedule import merge as stage
 
     print(stage.status(_reopen(run, {}, None)))

@@ -38,8 +38,8 @@ def demo(
     out: Annotated[Path, typer.Option(help="A new or empty folder.")] = Path("ebtwas-demo"), jobs: Jobs = None
 ) -> None:
     """Simulate a small cohort, and take it to weights and a report."""
-    from ebtwas.pipeline.workers import job_count
     from ebtwas.studies.demo import run_demo
+    from ebtwas.workers import job_count
 
     print(run_demo(out, job_count(jobs)))
 
@@ -53,8 +53,8 @@ def simulations(
     jobs: Jobs = None,
 ) -> None:
     """MSE and PE of every method over the paper's grid."""
-    from ebtwas.pipeline.workers import job_count
     from ebtwas.studies.simulations import run_simulations
+    from ebtwas.workers import job_count
 
     print(run_simulations(out, high_dimensional=high_dimensional, quick=quick, seed=seed, jobs=job_count(jobs)))
 
@@ -62,8 +62,8 @@ def simulations(
 @study.command()
 def covariance(out: Results, quick: Quick = False, seed: Seed = 0, jobs: Jobs = None) -> None:
     """The shrinkage rule, the convergence of its loss, and PRIAL."""
-    from ebtwas.pipeline.workers import job_count
     from ebtwas.studies.covariance import run_covariance_studies
+    from ebtwas.workers import job_count
 
     print(run_covariance_studies(out, quick=quick, seed=seed, jobs=job_count(jobs)))
 
@@ -77,8 +77,8 @@ def yeast(
     jobs: Jobs = None,
 ) -> None:
     """The yeast cell cycle data, under both fold schemes."""
-    from ebtwas.pipeline.workers import job_count
     from ebtwas.studies.yeast import run_yeast
+    from ebtwas.workers import job_count
 
     print(run_yeast(data, out, quick=quick, seed=seed, jobs=job_count(jobs)))
 
@@ -103,7 +103,7 @@ def accuracy(
     jobs: Jobs = None,
 ) -> None:
     """Presets and methods against known truth, with CPU time."""
-    from ebtwas.pipeline.workers import job_count
     from ebtwas.studies.accuracy import run_accuracy
+    from ebtwas.workers import job_count
 
     print(run_accuracy(cohort, out, slow_genes, job_count(jobs)))

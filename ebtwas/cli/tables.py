@@ -36,7 +36,7 @@ def regress(
 ) -> None:
     """Regress many responses on shared predictors, and cross-validate."""
     settings = resolve(flags | {"folds_by": "donor" if folds_by is FoldsBy.sample else "tissue"})
-    from ebtwas.pipeline import regress as stage
+    from ebtwas.train import regress as stage
 
     if out and out.resolve() in (x.resolve(), y.resolve()):
         raise InputError(f"{out} is an input. Give another --out.")
@@ -81,7 +81,7 @@ def fit_summary(
 ) -> None:
     """Fit weights from summary statistics and reference genotypes."""
     settings = resolve({"methods": ["ls"], "selection": selection.value} | flags)
-    from ebtwas.pipeline import summary_fit
-    from ebtwas.pipeline.workers import job_count
+    from ebtwas.train import summary_fit
+    from ebtwas.workers import job_count
 
     summary_fit.fit_summary(summary, genotypes, out, settings, n_covariates, job_count(jobs))

@@ -14,7 +14,7 @@ from ebtwas.stats.design import Design, covariate_fits, snp_squares
 from ebtwas.stats.least_squares import NO_VARIATION, Moments
 
 if TYPE_CHECKING:
-    from ebtwas.stats.finemap.prior import Prior
+    from ebtwas.stats.prior import Prior
 
 MIN_DOF = 2
 

@@ -13,8 +13,8 @@ import pandas as pd
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import write_text
-from ebtwas.pipeline.check import Inputs
-from ebtwas.pipeline.rundir import open_run
+from ebtwas.prepare.check import Inputs
+from ebtwas.store.run import open_run
 from ebtwas.studies.tables import write_table
 
 # Preset, method, and whether it is slow: those run on a few genes, without cross-validation.

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.figures import new_figure, save
-from ebtwas.pipeline.workers import run_tasks
+from ebtwas.downstream.figures import new_figure, save
 from ebtwas.stats import spectrum as eigen
 from ebtwas.studies.tables import write_table
+from ebtwas.workers import run_tasks
 
 MODELS = ("independence", "weak dependence", "strong dependence")
 ORACLE_FACTORS = 2.0 ** np.arange(-4, 4.01, 0.25)

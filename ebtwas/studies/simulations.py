@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.figures import new_figure, save
-from ebtwas.pipeline.workers import run_tasks
+from ebtwas.downstream.figures import new_figure, save
 from ebtwas.stats.design import make_design
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.training import Options, make_training
 from ebtwas.studies.tables import write_table
+from ebtwas.workers import run_tasks
 
 SETTINGS = ("low-rank", "approximately sparse", "horseshoe", "mixture")
 SHAPES = ((40, 10), (40, 20), (40, 30), (50, 20), (50, 30), (50, 40))

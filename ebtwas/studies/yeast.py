@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ebtwas.downstream.figures import new_figure, save
 from ebtwas.errors import InputError
-from ebtwas.figures import new_figure, save
 from ebtwas.formats.files import first_bytes
-from ebtwas.pipeline.regress import Fitted, Tables, join_tables, regress
-from ebtwas.pipeline.workers import run_tasks
 from ebtwas.settings import METHOD_NAMES, Settings
 from ebtwas.studies.tables import write_table
+from ebtwas.train.regress import Fitted, Tables, join_tables, regress
+from ebtwas.workers import run_tasks
 
 PAPER_PMSE = {"ls": 0.164, "ols": 0.216, "utmost": 0.188, "isa": 0.171, "mash": 0.188}
 # Each scheme's folds, and whether it has an intercept.

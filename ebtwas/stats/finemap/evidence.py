@@ -6,7 +6,7 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.fit import SumOfEffects
-from ebtwas.stats.finemap.prior import Prior, distance_bins
+from ebtwas.stats.prior import Prior, distance_bins
 from ebtwas.stats.training import Training
 
 DRAWS = 12

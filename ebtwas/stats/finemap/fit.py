@@ -12,8 +12,8 @@ from ebtwas.arrays import Array
 from ebtwas.stats.finemap.background import Background, Tags, find_tags
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.noise import Noise
-from ebtwas.stats.finemap.prior import Prior, fixed_prior
 from ebtwas.stats.finemap.single_effect import EffectModel, normalise, probability
+from ebtwas.stats.prior import Prior, fixed_prior
 from ebtwas.stats.training import Estimate, Options, Training
 
 MAX_TERMS = 16

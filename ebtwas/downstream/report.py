@@ -1,0 +1,126 @@
+"""`report`: one HTML page about a run, with its figures inside it."""
+
+import base64
+from collections import Counter
+from dataclasses import asdict
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ebtwas import __version__
+from ebtwas.arrays import Array
+from ebtwas.downstream.figures import new_figure, png_bytes, short
+from ebtwas.downstream.models import Models, genotype_sd, require_not_an_input
+from ebtwas.formats.atomic import write_text
+from ebtwas.store.run import Run
+
+BEST_GENES = 15
+DROPPED = "variants dropped: "
+
+
+def write_report(run: Run, out: Path) -> None:
+    require_not_an_input(run, out)
+    models, genes = Models(run), pd.read_parquet(run.require("genes"))
+    expression, genotypes, filtered = (run.summary(stage) for stage in ("expression", "genotypes", "filter"))
+    left, steps = genotypes["n_variants"], []
+    counts = genotypes["counts"] | filtered["counts"]
+    for reason, count in counts.items():
+        if reason.startswith(DROPPED):
+            left -= count
+            steps.append((reason.removeprefix(DROPPED), count, left))
+    n_fitted = int((genes["status"] == "ok").sum())
+    page: dict[str, Any] = {
+        "name": run.path.resolve().name, "version": __version__, "settings": asdict(run.settings),
+        "method": models.method, "expression": expression, "genotypes": genotypes, "steps": steps, "n_kept": left,
+        "notes": {what: n for what, n in counts.items() if not what.startswith(DROPPED)},
+        "n_genes": len(genes), "n_fitted": n_fitted,
+        "skipped": Counter(genes.loc[genes["status"] != "ok", "reason"]).most_common(),
+    }  # fmt: skip
+    if run.has("scores") and len(scores := pd.read_parquet(run.output("scores"))):
+        page |= _accuracy(scores, genes, run)
+    if n_fitted and len(models.tissues) > 1 and next(models.frames([]), None) is not None:
+        page["sharing"] = _embedded(_sharing_figure(_sharing(models), models.tissues))
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["count"] = "{:,}".format
+    template = resources.files("ebtwas.downstream").joinpath("report.html").read_text(encoding="utf-8")
+    write_text(out, environment.from_string(template).render(page))
+
+
+def _embedded(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png_bytes(figure)).decode()
+
+
+def _accuracy(scores: pd.DataFrame, genes: pd.DataFrame, run: Run) -> dict[str, Any]:
+    methods = list(run.settings.scored_methods)
+    scores = scores.assign(ratio=scores["pmse"] / scores["null_pmse"], significant=scores["pval"] < 0.05)
+    by_method = scores.groupby("method")[["r2", "ratio", "significant"]].mean().loc[methods]
+    by_tissue = scores.pivot_table(index="tissue", columns="method", values="r2")[methods]
+    first = scores[scores["method"] == methods[0]]
+    top = first.loc[first.groupby("gene_id")["r2"].idxmax()].set_index("gene_id")
+    summary = first.groupby("gene_id").agg(
+        mean_r2=("r2", "mean"), passing=("significant", "sum"), scored=("r2", "size")
+    )
+    best = (
+        summary.nlargest(BEST_GENES, "mean_r2").join(top[["tissue", "r2"]]).join(genes.set_index("gene_id")["n_snps"])
+    )
+    return {
+        "by_method": list(by_method.itertuples()),
+        "by_tissue": by_tissue.to_dict("index"),
+        "scored_methods": methods,
+        "accuracy": _embedded(_accuracy_figure(by_tissue)),
+        "best": list(best.itertuples()),
+    }
+
+
+def _accuracy_figure(by_tissue: pd.DataFrame) -> Figure:
+    ordered = by_tissue.sort_values(by_tissue.columns[0])
+    figure = new_figure(7.5, 1.1 + 0.19 * len(ordered))
+    panel = figure.subplots()
+    for method, marker in zip(ordered, "osD^vP*X<>", strict=False):
+        panel.plot(
+            ordered[method].to_numpy(), np.arange(len(ordered)), marker, label=method, markersize=6, fillstyle="none"
+        )
+    panel.set_yticks(np.arange(len(ordered)), [short(name) for name in ordered.index])
+    panel.set(
+        xlabel="mean cross-validated r²",
+        xlim=(0, max(1.08 * ordered.max().max(), 0.01)),
+        ylim=(-0.7, len(ordered) - 0.3),
+    )
+    panel.grid(color="0.92")
+    figure.legend(loc="outside upper center", ncols=5, prop={"family": "monospace"})
+    return figure
+
+
+def _sharing(models: Models) -> Array:
+    """The cosine between two tissues' standardised weights, averaged over the genes that have both."""
+    total, count = np.zeros((2, len(models.tissues), len(models.tissues)))
+    sd, number = genotype_sd(models.sites), {name: index for index, name in enumerate(models.tissues)}
+    for model in models:
+        standardised = model.weights * sd[np.searchsorted(models.indexes, model.indexes)]
+        unit = standardised / np.linalg.norm(standardised, axis=1, keepdims=True)
+        own = [number[name] for name in model.tissues]
+        total[np.ix_(own, own)] += unit @ unit.T
+        count[np.ix_(own, own)] += 1
+    return total / np.where(count > 0, count, np.nan)
+
+
+def _sharing_figure(sharing: Array, tissues: list[str]) -> Figure:
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    order = leaves_list(linkage(1 - np.nan_to_num(sharing)[np.triu_indices(len(tissues), 1)].clip(max=1), "average"))
+    shown = np.where(np.eye(len(tissues), dtype=bool), np.nan, sharing[np.ix_(order, order)])
+    lowest = np.nan_to_num(shown, nan=1).min()
+    side = min(3.2 + 0.16 * len(tissues), 16)
+    figure = new_figure(side + 1, side)
+    panel = figure.subplots()
+    image = panel.imshow(shown, cmap="viridis", vmin=min(np.floor(10 * lowest) / 10, 0.8), vmax=1)
+    names = [short(tissues[index], 30) for index in order]
+    panel.set_xticks(np.arange(len(names)), names, rotation=90, size=8)
+    panel.set_yticks(np.arange(len(names)), names, size=8)
+    figure.colorbar(image, shrink=0.6, label="similarity of weights")
+    return figure

@@ -1,0 +1,134 @@
+"""PLINK 1 `.bed` and PLINK 2 `.pgen` file sets, through pgenlib."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice, pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ebtwas.errors import InputError
+from ebtwas.formats.bgzf import damaged
+from ebtwas.formats.files import read_lines
+from ebtwas.formats.genotypes.calls import FULL, Variant, variant_table
+from ebtwas.formats.genotypes.vcf_records import MISSING_CALLS, MULTI_ALLELIC, NO_ALT, Reading
+
+CALLS_PER_BATCH = 2_000_000
+VARIANTS_PER_PIECE = 50_000
+MAX_PIECES = 16  # Each piece reads the variant file up to its own start.
+MAX_ALTS = 254
+BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
+
+
+class Site(NamedTuple):
+    chrom: str
+    pos: int
+    name: str
+    ref: str
+    alts: list[str]
+    passed: bool
+
+
+def read_sites(path: Path, skip: int = 0) -> Iterator[Site]:
+    """The variants of a `.bim`, a `.pvar` or a VCF. In a `.bim`, ALT is the allele in column 5."""
+    columns = BIM_COLUMNS
+    for number, line in read_lines(path):
+        if line.startswith("#CHROM"):
+            columns = line[1:].split()[:8]
+            if not {"CHROM", "POS", "ID", "REF", "ALT"} <= set(columns):
+                raise InputError(f"{path}, line {number}: the header lacks CHROM, POS, ID, REF or ALT. Add it.")
+        elif line.startswith("#") or not line.strip():
+            continue
+        elif skip:
+            skip -= 1
+        else:
+            fields = dict(zip(columns, line.split(None, len(columns)), strict=False))
+            if len(fields) < len(columns) or not (fields["POS"].isdecimal() and len(fields["POS"]) < 13):
+                raise InputError(f"{path}, line {number}: expected {' '.join(columns)}. Mend the line.")
+            alts = [] if fields["ALT"] in (".", "0") else fields["ALT"].upper().split(",")
+            passed = fields.get("FILTER", ".") in ("PASS", ".")
+            yield Site(fields["CHROM"], int(fields["POS"]), fields["ID"], fields["REF"].upper(), alts, passed)
+
+
+class PlinkFiles:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        variants, samples = (".bim", ".fam") if path.suffix == ".bed" else (".pvar", ".psam")
+        self._sites = self._companion(variants, variants + ".zst", ".bim")
+        self.files = [path, self._sites, self._companion(samples, ".fam")]
+        self.samples = _read_samples(self.files[2])
+        self.chromosomes: list[str] = []  # No header declares them.
+
+    def _companion(self, *suffixes: str) -> Path:
+        for suffix in suffixes:
+            if (path := self.path.with_name(self.path.stem + suffix)).is_file():
+                return path
+        raise InputError(f"{self.path.with_suffix(suffixes[0])} does not exist. Put it beside {self.path.name}.")
+
+    def pieces(self) -> list[tuple[int, int, int, bool]]:
+        """First variant, end, the number of variants, and whether any is multi-allelic."""
+        total, multi_allelic = 0, False
+        for site in read_sites(self._sites):
+            total += 1
+            multi_allelic |= len(site.alts) > 1
+            if len(site.alts) > (1 if self.path.suffix == ".bed" else MAX_ALTS) or not all(site.alts):
+                raise InputError(
+                    f"{self._sites}, variant {site.name}: {self.path.name} cannot hold this ALT. Mend the line."
+                )
+        if self.path.suffix == ".bed" and self.path.stat().st_size != 3 + total * ((len(self.samples) + 3) // 4):
+            raise damaged(
+                self.path, f"its size does not fit the {total:,} variants and {len(self.samples):,} samples listed"
+            )
+        edges = np.linspace(0, total, min(-(-total // VARIANTS_PER_PIECE), MAX_PIECES) + 1).astype(int).tolist()
+        return [(start, stop, total, multi_allelic) for start, stop in pairwise(edges)]
+
+    def _open(self, total: int, multi_allelic: bool) -> Any:
+        import pgenlib
+
+        offsets = None
+        if multi_allelic:
+            sizes = np.fromiter((max(len(site.alts), 1) + 1 for site in read_sites(self._sites)), np.uintp)
+            offsets = np.r_[0, sizes.cumsum()].astype(np.uintp)
+        return pgenlib.PgenReader(bytes(self.path), len(self.samples), total, allele_idx_offsets=offsets)
+
+    def read(self, piece: tuple[int, int, int, bool], reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+        start, stop, total, multi_allelic = piece
+        hard, dosage = np.empty(len(self.samples), np.int8), np.empty(len(self.samples))
+        batch: list[Variant] = []
+        try:
+            reader = self._open(total, multi_allelic)
+            for index, site in enumerate(islice(read_sites(self._sites, start), stop - start), start):
+                counts[NO_ALT] += not site.alts
+                counts[MULTI_ALLELIC] += len(site.alts) > 1
+                for allele, alt in enumerate(site.alts, 1):
+                    if reading.use_ds and len(site.alts) == 1:
+                        reader.read_dosages(index, dosage)
+                    else:
+                        reader.read(index, hard, allele)
+                        dosage[:] = hard
+                    codes = np.maximum(np.rint(dosage[reading.columns] * (FULL / 2)), -1).astype(np.int16)
+                    counts[MISSING_CALLS] += int(np.count_nonzero(codes < 0)) * (allele == 1)
+                    batch.append(Variant(site.chrom, site.pos, site.name, site.ref, alt, site.passed, 2, codes))
+                if len(batch) * len(reading.columns) >= CALLS_PER_BATCH:
+                    yield variant_table(batch)
+                    batch = []
+        except RuntimeError as error:
+            raise damaged(self.path, f"pgenlib says: {str(error).strip()}") from None
+        yield variant_table(batch)
+
+
+def _read_samples(path: Path) -> list[str]:
+    """The IID column; FID_IID where IIDs repeat between families."""
+    column, rows = 1, []
+    for number, line in read_lines(path):
+        fields = line.split()
+        if line.startswith(("#FID", "#IID")):
+            column = int(fields[0] == "#FID")
+        elif fields and not line.startswith("#"):
+            if len(fields) <= column:
+                raise InputError(f"{path}, line {number}: no sample ID. Give FID and IID on each line.")
+            rows.append(fields[: column + 1])
+    samples = [row[-1] for row in rows]
+    return samples if len(set(samples)) == len(samples) else ["_".join(row) for row in rows]

@@ -1,0 +1,109 @@
+"""Any genotype input behind one interface."""
+
+import glob
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from ebtwas import limits
+from ebtwas.errors import InputError, Problems, examples
+from ebtwas.formats.files import data_files, open_bytes
+from ebtwas.formats.genotypes.bcf import BcfFile
+from ebtwas.formats.genotypes.plink import PlinkFiles
+from ebtwas.formats.genotypes.vcf import VcfFile
+from ebtwas.formats.genotypes.vcf_records import Reading
+from ebtwas.formats.tables.table import require_unique
+
+SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bed", ".pgen")
+
+
+class GenotypeFile(Protocol):
+    path: Path
+    files: list[Path]
+    samples: list[str]
+    chromosomes: list[str]
+
+    def pieces(self) -> Sequence[Any]: ...
+
+    def read(self, piece: Any, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]: ...
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A part of a file that one worker reads."""
+
+    file: GenotypeFile
+    part: Any
+    reading: Reading
+
+    def read(self, counts: Counter[str]) -> Iterator[pa.Table]:
+        return (batch for batch in self.file.read(self.part, self.reading, counts) if len(batch))
+
+
+def open_genotypes(paths: Sequence[Path]) -> list[GenotypeFile]:
+    """Read the headers. A path is a file, a PLINK prefix, a folder or a pattern; all files have the same samples."""
+    problems = Problems()
+    files: list[GenotypeFile] = []
+    for path in dict.fromkeys(found for given in paths for found in _expand(given)):
+        with problems.collect():
+            files.append(_open(path))
+    for file in files[1:]:
+        if differing := set(file.samples) ^ set(files[0].samples):
+            problems.add(
+                f"{file.path} and {files[0].path} differ in their samples ({examples(sorted(differing))}). "
+                "Subset them to the same ones."
+            )
+    problems.raise_any()
+    return files
+
+
+def split_into_pieces(files: Sequence[GenotypeFile], donors: Sequence[str], use_ds: bool = True) -> list[Piece]:
+    pieces = []
+    for file in files:
+        column = {sample: index for index, sample in enumerate(file.samples)}
+        reading = Reading(np.array([column[donor] for donor in donors]), use_ds)
+        pieces += [Piece(file, part, reading) for part in file.pieces()]
+    return pieces
+
+
+def _expand(path: Path) -> list[Path]:
+    if path.is_dir():
+        found = [file for file in data_files(path) if file.name.lower().endswith(SUFFIXES)]
+        if not found:
+            raise InputError(f"{path} holds no file ending in {', '.join(SUFFIXES)}. Give the genotype file itself.")
+        return found
+    if path.exists():
+        return [
+            path.with_suffix(
+                {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}.get(path.suffix, path.suffix)
+            )
+        ]
+    for suffix in (".pgen", ".bed"):
+        if Path(f"{path}{suffix}").exists():
+            return [Path(f"{path}{suffix}")]
+    return [Path(name) for name in sorted(glob.glob(str(path))) if name.lower().endswith(SUFFIXES)] or [path]
+
+
+def _open(path: Path) -> GenotypeFile:
+    with open_bytes(path) as stream:
+        magic = stream.read(4)
+    file: GenotypeFile
+    if magic.startswith(b"BCF"):
+        file = BcfFile(path)
+    elif magic.startswith(b"\x6c\x1b"):
+        file = PlinkFiles(path)
+    elif magic.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in magic:
+        raise InputError(f"{path} is UTF-16 or binary, and a VCF is UTF-8 text. Convert it with `iconv`.")
+    else:
+        file = VcfFile(path)
+    if not file.samples:
+        raise InputError(f"{path} has no samples. Give a file with genotype columns.")
+    if len(file.samples) > limits.DONORS:
+        raise InputError(f"{path} has more than the limit of {limits.DONORS:,} samples. Subset it first.")
+    require_unique(path, file.samples, "sample")
+    return file

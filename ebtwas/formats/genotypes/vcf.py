@@ -1,0 +1,142 @@
+"""VCF text. We split the lines ourselves, for parallel reading and exact error messages; cyvcf2 parses all calls
+that the fast path declines."""
+
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ebtwas.errors import InputError
+from ebtwas.formats import bgzf, line_ranges
+from ebtwas.formats.files import first_bytes, read_lines
+from ebtwas.formats.genotypes.calls import Variant, variant_table
+from ebtwas.formats.genotypes.vcf_records import BadRecord, Reading, open_vcf, record_codes
+
+# With this header, faults in INFO and undeclared contigs or tags, which do not touch a dosage, cannot stop a run.
+PLAIN_HEADER = (
+    "##fileformat=VCFv4.2\n##contig=<ID=1>\n"
+    '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n##FORMAT=<ID=DS,Number=.,Type=Float,Description="">\n'
+    "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT"
+)
+
+
+class BadLine(Exception):
+    def __init__(self, index: int, line: bytes, problem: str) -> None:
+        self.index, self.problem = index, problem
+        self.site = ":".join(field[:30].decode("ascii", "replace") for field in line.split(b"\t", 2)[:2])
+
+
+class VcfFile:
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, [path]
+        self.chromosomes: list[str] = []  # as declared; empty when the header does not say
+        lines = read_lines(path)
+        for number, line in lines:
+            if contig := re.match(r"##contig=<(?:.*,)?ID=([^,>]+)", line):
+                self.chromosomes.append(contig[1])
+            elif line.startswith("#CHROM"):
+                if "\t" not in line:
+                    raise InputError(f"{path}, line {number}: the columns are not separated by tabs. Use tabs.")
+                self.samples = line.rstrip().split("\t")[9:]
+                break
+            elif line.strip() and not line.startswith("#"):
+                raise InputError(
+                    f"{path}, line {number}: data before a #CHROM line. Give a VCF, a BCF, or PLINK's .bed or .pgen."
+                )
+        else:
+            raise InputError(f"{path} has no #CHROM line. Give a VCF with its header.")
+        first = next((line for _, line in lines if line.strip()), None)
+        if first is None:
+            self.chromosomes = []
+        elif self.chromosomes:
+            self.chromosomes.append(first.split("\t")[0])
+        if bgzf.is_block(first_bytes(path)):
+            bgzf.index_of(path)
+
+    def pieces(self) -> list[tuple[int, int]]:
+        return line_ranges.split(self.path)
+
+    def read(self, piece: tuple[int, int], reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+        from ebtwas.formats.genotypes import vcf_fast
+
+        lines_before = 0
+        for chunk in line_ranges.read_chunks(self.path, *piece):
+            parsed = vcf_fast.parse(chunk, len(self.samples), reading.columns, counts)
+            try:
+                origins, variants = parse_slowly(parsed.declined, len(self.samples), reading, counts)
+            except BadLine as bad:
+                number = line_ranges.first_line_number(self.path, piece[0]) + lines_before + bad.index
+                raise InputError(f"{self.path}, line {number} ({bad.site}): {bad.problem}.") from None
+            lines_before += parsed.n_lines
+            if not origins:
+                yield parsed.variants
+            else:
+                order = np.argsort(np.r_[parsed.taken, origins], kind="stable")
+                yield pa.concat_tables([parsed.variants, variants]).take(order)
+
+
+def parse_slowly(
+    lines: list[tuple[int, bytes]], n_samples: int, reading: Reading, counts: Counter[str]
+) -> tuple[list[int], pa.Table]:
+    """The variants of these numbered lines, and the line that each came from."""
+    records = [
+        (index, line.rstrip()) for index, line in lines if line.strip() and line.lstrip(b"\xef\xbb\xbf")[:1] != b"#"
+    ]
+    origins: list[int] = []
+    variants: list[Variant] = []
+    if not records:
+        return origins, variant_table(variants)
+    with tempfile.TemporaryFile() as scratch:
+        scratch.write((PLAIN_HEADER + "".join(f"\t{sample}" for sample in range(n_samples)) + "\n").encode())
+        sites = []
+        for index, line in records:
+            site, calls = _split_line(index, line, n_samples)
+            sites.append(site)
+            scratch.write(b"1\t1\t.\tA\tC\t.\t.\t.\t" + calls + b"\n")
+        scratch.seek(0)
+        reader = open_vcf(f"/dev/fd/{scratch.fileno()}")
+        for (index, line), (chrom, pos, name, ref, alt, _, filters) in zip(records, sites, strict=True):
+            alts = [] if alt == "." else alt.upper().split(",")
+            try:
+                codes, ploidy = record_codes(next_record(reader), len(alts), reading, counts)
+            except BadRecord as bad:
+                raise BadLine(index, line, str(bad)) from None
+            for allele, row in zip(alts, codes, strict=False):
+                origins.append(index)
+                variants.append(
+                    Variant(chrom, int(pos), name, ref.upper(), allele, filters in ("PASS", "."), ploidy, row)
+                )
+        reader.close()
+    return origins, variant_table(variants)
+
+
+def next_record(reader: Iterator[object]) -> object:
+    try:
+        return next(reader)
+    except Exception:  # cyvcf2 raises a bare Exception, or stops early, where htslib rejects a record.
+        raise BadRecord(
+            "the calls are not valid. Write GT like 0/1 and DS as a number, one entry per FORMAT key"
+        ) from None
+
+
+def _split_line(index: int, line: bytes, n_samples: int) -> tuple[list[str], bytes]:
+    n_fields = line.count(b"\t") + 1
+    if n_fields != 9 + n_samples:
+        raise BadLine(
+            index,
+            line,
+            f"{n_fields} fields, but the header has {9 + n_samples}. Mend the record or copy the file again",
+        )
+    *site, _, calls = line.split(b"\t", 8)
+    if not (site[1].isdigit() and len(site[1]) < 13 and all(site[:5])) or b"\0" in line:
+        raise BadLine(index, line, "CHROM, POS, ID, REF or ALT is not valid. Mend the record")
+    keys = calls[: calls.index(b"\t")].split(b":")
+    # cyvcf2 holds alleles in 16 bits, where a huge number would wrap round to a valid one.
+    huge_allele = keys[0] == b"GT" and re.search(rb"[\t/|]\d{4}", calls)
+    if b"\t\t" in calls or len(set(keys)) < len(keys) or b"GT" in keys[1:] or huge_allele:
+        raise BadLine(index, line, "FORMAT or a call is not valid. Put GT first, and write ./. for a missing call")
+    return [field.decode("utf-8", "ebtwas-legacy") for field in site], calls

@@ -1,0 +1,1 @@
+"""Delimited text: expression, covariates, lists and statistics."""

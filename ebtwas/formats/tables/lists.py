@@ -1,0 +1,57 @@
+"""Lists of IDs and of pairs of IDs. A header is optional."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ebtwas.errors import InputError
+from ebtwas.formats.tables.table import Delimited, label
+
+VARIANT_LABELS = ("variantid", "snp", "snps", "snpid", "rsid", "varid", "variant", "marker", "id")
+GENE_LABELS = ("geneid", "gene", "genes", "phenotypeid", "id")
+SAMPLE_LABELS = ("sampleid", "sample", "sampid")
+DONOR_LABELS = ("donorid", "donor", "subjid", "subjectid", "subject", "participantid", "iid")
+HEADER_WITHIN = 5
+
+
+def _columns(path: Path, labels: Sequence[Sequence[str]]) -> Iterator[tuple[int, list[str]]]:
+    """The columns that a header names, or else the first ones."""
+    source = Delimited(path)
+    head = [row for _, row in zip(range(HEADER_WITHIN + 2), source.cells(), strict=False)]
+    width = len(head[-1][1])
+    indexes, header_line = list(range(len(labels))), 0
+    for line, cells in head[:HEADER_WITHIN]:
+        names = [label(cell) for cell in cells]
+        found = [next((names.index(name) for name in known if name in names), -1) for known in labels]
+        if -1 not in found and len(set(found)) == len(found) and width - 1 <= len(cells):
+            indexes, header_line = [index + (len(cells) == width - 1) for index in found], line
+            break
+    else:
+        if ".bim" in path.suffixes:
+            indexes = [1]
+    for line, cells in source.cells():
+        is_title = len(cells) != width and line < head[-1][0] and len(labels) > 1 and line == head[0][0]
+        if line <= header_line or is_title or cells[0].startswith("#"):
+            continue
+        if len(cells) <= max(indexes) or not all(cells[index] for index in indexes):
+            raise InputError(f"{path}, line {line}: a cell is missing. Give {len(labels)} ID(s) on each line.")
+        yield line, [cells[index] for index in indexes]
+
+
+def read_variant_list(path: Path) -> Iterator[str]:
+    return (cells[0] for _, cells in _columns(path, [VARIANT_LABELS]))
+
+
+def read_gene_list(path: Path) -> list[str]:
+    return [cells[0] for _, cells in _columns(path, [GENE_LABELS])]
+
+
+def read_gene_snps(path: Path) -> list[tuple[str, str]]:
+    return [(gene, variant) for _, (gene, variant) in _columns(path, [GENE_LABELS, VARIANT_LABELS])]
+
+
+def read_sample_map(path: Path) -> dict[str, str]:
+    donors: dict[str, str] = {}
+    for line, (sample, donor) in _columns(path, [SAMPLE_LABELS, DONOR_LABELS]):
+        if donors.setdefault(sample, donor) != donor:
+            raise InputError(f"{path}, line {line}: sample '{sample}' has a second donor. Keep one.")
+    return donors

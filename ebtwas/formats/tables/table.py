@@ -1,0 +1,165 @@
+"""The one reader of delimited text: it finds the delimiter and the header, and checks each row's width."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
+from pathlib import Path
+
+from ebtwas import limits
+from ebtwas.errors import InputError
+from ebtwas.formats.files import read_lines
+from ebtwas.formats.tables.numbers import is_missing, looks_numeric
+
+SAMPLED_LINES = 40
+SPACES = " "
+ID_LABELS = ("id", "iid", "sample", "sampleid", "donor", "donorid", "geneid")
+DECIMAL_COMMA = re.compile(r"(?<!\S)-?\d+,\d+(e[-+]?\d+)?(?!\S)", re.IGNORECASE)
+CONTENT = re.compile(r'[^\s,;"]')
+Row = tuple[int, list[str]]
+
+csv.field_size_limit(limits.LINE_BYTES)
+
+
+def clean(cell: str) -> str:
+    cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\ufeff\u200b").strip()
+    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
+
+
+def label(cell: str) -> str:
+    """A column name without case, punctuation, or the X. that R makes of a leading #."""
+    return re.sub(r"^x\.|[^a-z0-9]", "", cell.lower())
+
+
+class Delimited:
+    """Rows of any width, for lists that may have no header."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._sample = list(islice(self._lines(), SAMPLED_LINES))
+        if not self._sample:
+            raise InputError(f"{path} is empty. Give a file with data.")
+        self.delimiter = _delimiter([line for _, line in self._sample[len(self._sample) // 2 :]])
+
+    def _lines(self) -> Iterator[tuple[int, str]]:
+        return ((n, line) for n, line in read_lines(self.path) if CONTENT.search(line) and not line.startswith("##"))
+
+    def split(self, number: int, line: str, *, strict: bool = True) -> list[str]:
+        if '"' not in line:
+            return line.split() if self.delimiter == SPACES else line.split(self.delimiter)
+        if strict and line.count('"') % 2:
+            raise InputError(
+                f"{self.path}, line {number}: a quote is not closed. Remove it, or the line break after it."
+            )
+        if self.delimiter == SPACES:
+            line = line.strip().replace("\t", " ")
+        return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+
+    def cells(self) -> Iterator[Row]:
+        return (
+            (number, _trimmed([clean(cell) for cell in self.split(number, line)])) for number, line in self._lines()
+        )
+
+
+class Table(Delimited):
+    """A header, and rows of its width. The name that R leaves out of a header becomes an empty one."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        sample = [(n, [clean(cell) for cell in self.split(n, line, strict=False)]) for n, line in self._sample]
+        start = 2 if sample[0][1][0] in ("#1.2", "#1.3") and len(sample) > 2 else self._find_header(sample)
+        self.preamble = [cells for _, cells in sample[:start]]
+        self.header_line, header = sample[start][0], _trimmed(sample[start][1])
+        widths = [len(_trimmed(cells)) for _, cells in sample[start + 1 :]]
+        # Most rows must be wider: one alone is a damaged row, not R's row names.
+        has_row_names = sum(width == len(header) + 1 for width in widths) > len(widths) / 2
+        self.header = ["", *header] if has_row_names else header
+        self.labels = [label(name) for name in self.header]
+
+    def _find_header(self, sample: Sequence[Row]) -> int:
+        rows = [_trimmed(cells) for _, cells in sample]
+        width = max(Counter(map(len, rows[len(rows) // 2 :])).items(), key=lambda entry: entry[::-1])[0]
+        wide = [
+            index for index, cells in enumerate(rows) if 2 * len(cells) >= width and len(cells) >= min(width - 1, 2)
+        ]
+        for index, below in pairwise(wide):
+            cells, following = rows[index], rows[below]
+            is_prose = cells[0].startswith("# ") or cells[0] == "#" or len(cells) != len(following)
+            if self.delimiter == SPACES and len(cells) == len(following):
+                is_prose = is_prose or not any(map(looks_numeric, following))
+            # A line of names below, and numbers only further down, makes this line a title.
+            if not (is_prose and not _is_data(following) and any(map(_is_data, rows[below + 1 :]))):
+                return index
+        return 0
+
+    def rows(self) -> Iterator[Row]:
+        """The cells are as written; pass names through `clean`."""
+        width = len(self.header)
+        for number, line in self._lines():
+            if number <= self.header_line:
+                continue
+            cells = self.split(number, line)
+            if len(cells) != width and (len(cells) < width or any(cell.strip() for cell in cells[width:])):
+                if line.startswith("#"):
+                    continue
+                raise InputError(
+                    f"{self.path}, line {number}: {len(cells)} cells, but the header on line {self.header_line} has "
+                    f"{width}. Mend the row, and write NA for a missing value."
+                )
+            yield number, cells[:width] if len(cells) > width else cells
+
+    def column(self, *names: str) -> int | None:
+        """The index of the first of these labels that the header has."""
+        return next((self.labels.index(name) for name in names if name in self.labels), None)
+
+    def has_row_numbers(self) -> bool:
+        """Whether R or pandas has put its own row numbers before the IDs."""
+        first = [cells for _, cells in islice(self.rows(), 3)]
+        if len(self.header) < 3 or self.labels[0] not in ("", "unnamed0") or not first:
+            return False
+        has_text = not any(looks_numeric(cells[1]) or is_missing(cells[1]) for cells in first)
+        return all(clean(cells[0]).isdigit() for cells in first) and (has_text or self.labels[1] in ID_LABELS)
+
+    def id_and_values(self) -> tuple[int, list[int]]:
+        """The column of row IDs, which is the first unless the header names another, and the remaining columns."""
+        columns = list(range(int(self.has_row_numbers()), len(self.header)))
+        if self.labels[columns[0] : columns[0] + 2] == ["fid", "iid"]:
+            del columns[0]
+        named = [column for column in columns if self.labels[column] in ID_LABELS]
+        first_row = next(self.rows(), (0, self.header))[1]
+        chosen = named[0] if named and self.labels[columns[0]] and looks_numeric(first_row[columns[0]]) else columns[0]
+        return chosen, [column for column in columns if column != chosen]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end > 1 and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    return any(looks_numeric(cell) or is_missing(cell) for cell in cells[1:50])
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    unquoted = [re.sub(r'"[^"]*"', "q", line[:100_000]).strip() for line in lines]
+    for delimiter in "\t;,|":
+        having = [line for line in unquoted if delimiter in line]
+        if 2 * len(having) >= len(lines):
+            only_decimal = delimiter == "," and all(" " in s and "," not in DECIMAL_COMMA.sub("", s) for s in having)
+            return SPACES if only_decimal else delimiter
+    return SPACES
+
+
+def require_unique(path: Path, names: Sequence[str], what: str, lines: Sequence[int] | None = None) -> None:
+    seen: dict[str, int] = {}
+    for index, name in enumerate(names):
+        if not name:
+            place = f"line {lines[index]}" if lines else f"number {index + 1}"
+            raise InputError(f"{path}: the {what} at {place} has no name. Name it, or remove it.")
+        if seen.setdefault(name, index) != index:
+            place = f", on lines {lines[seen[name]]} and {lines[index]}" if lines else ""
+            raise InputError(f"{path}: {what} '{name}' is repeated{place}. Keep one, or rename the other.")

@@ -1,1 +1,0 @@
-"""The stages, the run directory and the workers."""

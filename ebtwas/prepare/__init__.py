@@ -1,0 +1,1 @@
+"""Check, join, ingest and filter the inputs."""

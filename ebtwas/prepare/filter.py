@@ -1,0 +1,176 @@
+"""`filter`: which variants stay. Each chromosome streams through on its own."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from itertools import groupby, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from ebtwas import log
+from ebtwas.arrays import Array
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import atomic_file
+from ebtwas.formats.genotypes import calls
+from ebtwas.formats.tables.lists import read_variant_list
+from ebtwas.prepare.genotypes import STORAGE, piece_path
+from ebtwas.settings import Settings
+from ebtwas.store.run import Run, read_table, write_table
+from ebtwas.store.variants import GROUP_ROWS, SCHEMA, VARIANTS, chromosome_path
+from ebtwas.workers import run_tasks
+
+MAF_SLACK = 1 - 2.0**-44  # PLINK's
+NOT_ALLELES = ["*", "<*>", "<NON_REF>", "."]
+RENAMED = "kept variants got an ID of position and alleles: theirs is missing or repeated"
+
+
+def filter_variants(run: Run, jobs: int) -> None:
+    chromosomes = run.summary("genotypes")["chromosomes"]
+    folder = run.work("filter")
+    paths = [chromosome_path(folder, index) for index in range(len(chromosomes))]
+    if not run.is_done("filter"):
+        if run.settings.snp_list:
+            _store_allow_list(Path(run.settings.snp_list), folder / "allowed.parquet")
+        tasks = [
+            (run, chrom["groups"], path) for chrom, path in zip(chromosomes, paths, strict=True) if not path.exists()
+        ]
+        run_tasks("filter", "chromosomes", _filter_chromosome, sorted(tasks, key=lambda task: -len(task[1])), jobs)
+        footers = [pq.read_metadata(path) for path in paths]
+        counts = sum((Counter(json.loads(footer.metadata[b"ebtwas"])) for footer in footers), Counter())
+        if not any(footer.num_rows for footer in footers):
+            reasons = "; ".join(f"{count:,} {what}" for what, count in counts.items())
+            raise InputError(
+                f"{run.path}: no variant passes the filters ({reasons}). "
+                "Loosen --maf or --snp-list, or pass --keep-failed."
+            )
+        sizes = {chrom["key"]: footer.num_rows for chrom, footer in zip(chromosomes, footers, strict=True)}
+        run.finish("filter", {"sizes": list(sizes.items()), "counts": counts})
+    run.commit()
+    summary = run.summary("filter")
+    log.say_counts("filter", {**summary["counts"], "variants kept": sum(size for _, size in summary["sizes"])})
+    if not run.has("variants"):
+        tables = (
+            pa.Table.from_batches([batch])
+            for path in paths
+            for batch in pq.ParquetFile(path).iter_batches(columns=VARIANTS.names, use_threads=False)
+        )
+        run.publish("variants", "filter", VARIANTS, tables)
+    run.tidy("filter")
+
+
+def _store_allow_list(source: Path, path: Path) -> None:
+    names = read_variant_list(source)
+    chunks = [pa.array(chunk) for chunk in iter(lambda: list(islice(names, 100_000)), [])]
+    write_table(path, pa.table({"id": pa.chunked_array(chunks, pa.string())}))
+
+
+def _row_groups(run: Run, groups: list[list[int]], columns: list[str] | None = None) -> Iterator[pa.Table]:
+    for piece, members in groupby(groups, key=lambda group: group[0]):
+        with pq.ParquetFile(piece_path(run.work("genotypes"), piece)) as file:
+            for _, number in members:
+                yield file.read_row_group(number, columns, use_threads=False)
+
+
+def _filter_chromosome(run: Run, groups: list[list[int]], path: Path) -> None:
+    settings = run.settings
+    counts: Counter[str] = Counter()
+    listed = _on_allow_list(run, groups) if settings.snp_list else [None] * len(groups)
+    sites = _row_groups(run, groups, ["ref", "alt", "passed", "maf"])
+    masks = [_passes(table, allowed, settings, counts) for table, allowed in zip(sites, listed, strict=True)]
+    if settings.prune:
+        masks = _pruned(run, groups, masks, counts)
+    repeated = read_table(run.work("genotypes") / "repeated.parquet")["id_hash"].to_numpy()
+    with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **STORAGE) as writer:
+        pending = SCHEMA.empty_table()
+        last_sites: set[tuple[Any, ...]] = set()
+        for table, mask in zip(_row_groups(run, groups), masks, strict=True):
+            kept = _without_copies(table.filter(mask), last_sites, counts)
+            pending = pa.concat_tables([pending, _with_ids(kept, repeated, counts)])
+            if full := len(pending) // GROUP_ROWS * GROUP_ROWS:
+                writer.write_table(pending.slice(0, full), GROUP_ROWS)
+                pending = pending.slice(full)
+        if len(pending):
+            writer.write_table(pending)
+        writer.add_key_value_metadata({"ebtwas": json.dumps(counts)})
+
+
+def _passes(table: pa.Table, allowed: Array | None, settings: Settings, counts: Counter[str]) -> Array:
+    def pair_in(pairs: list[str]) -> Array:
+        return pc.is_in(pc.binary_join_element_wise(table["ref"], table["alt"], ">"), pa.array(pairs)).to_numpy()
+
+    maf = table["maf"].to_numpy()
+    failures = {"ALT is a placeholder such as * or <NON_REF>": pc.is_in(table["alt"], pa.array(NOT_ALLELES)).to_numpy()}
+    if not settings.keep_failed:
+        failures["failed FILTER"] = ~table["passed"].to_numpy()
+    if allowed is not None:
+        failures["not on the SNP list"] = ~allowed
+    if settings.drop_indels:
+        failures["not single-base"] = ~pair_in([f"{ref}>{alt}" for ref in "ACGT" for alt in "ACGT"])
+    if settings.drop_ambiguous:
+        failures["strand-ambiguous"] = pair_in(["A>T", "T>A", "C>G", "G>C"])
+    failures[f"MAF below {settings.maf:g}"] = maf < settings.maf * MAF_SLACK
+    keep = np.ones(len(table), bool)
+    for reason, failed in failures.items():
+        counts[f"variants dropped: {reason}"] += int((keep & failed).sum())
+        keep &= ~failed
+    return keep
+
+
+def _on_allow_list(run: Run, groups: list[list[int]]) -> list[Array]:
+    """A variant may be listed by its own ID, any of several separated by ';', or the ID built from its site."""
+    allowed = read_table(run.work("filter") / "allowed.parquet")["id"]
+    tables = list(_row_groups(run, groups, ["chrom", "pos", "file_id", "ref", "alt"]))
+    sites = pa.concat_tables(tables)
+    own = pc.split_pattern(sites["file_id"].combine_chunks(), ";")
+    names = pa.chunked_array([*calls.built_ids(sites).chunks, own.flatten()])
+    # Hashing one chromosome's names takes less memory than hashing a list of the whole genome.
+    found = pc.is_in(names, allowed.filter(pc.is_in(allowed, names.combine_chunks())).combine_chunks())
+    found = pc.and_(found, pc.not_equal(names, ".")).to_numpy()
+    listed = found[: len(sites)].copy()
+    listed[pc.list_parent_indices(own).to_numpy()[found[len(sites) :]]] = True
+    return np.split(listed, np.cumsum([len(table) for table in tables])[:-1])
+
+
+def _pruned(run: Run, groups: list[list[int]], masks: list[Array], counts: Counter[str]) -> list[Array]:
+    from ebtwas.stats.pruning import prune
+
+    n_donors, settings = run.summary("genotypes")["n_donors"], run.settings
+    tables = (table.filter(mask) for table, mask in zip(_row_groups(run, groups, ["maf", "calls"]), masks, strict=True))
+    batches = ((calls.unpack(table["calls"], n_donors), table["maf"].to_numpy()) for table in tables if len(table))
+    keep = np.concatenate(masks)
+    alive = prune(batches, settings.prune_window, settings.prune_step, settings.prune_r2)
+    keep[keep] = alive
+    counts["variants dropped: pruned for LD"] += int((~alive).sum())
+    return np.split(keep, np.cumsum([len(mask) for mask in masks])[:-1])
+
+
+def _without_copies(table: pa.Table, last_sites: set[tuple[Any, ...]], counts: Counter[str]) -> pa.Table:
+    """Drop a record that repeats an earlier one's position and alleles. `last_sites` carries over between calls."""
+    if len(table) == 0:
+        return table
+    pos = table["pos"].to_numpy()
+    tied = np.r_[True, pos[1:] == pos[:-1], True]
+    rows = np.flatnonzero(tied[1:] | tied[:-1])
+    keep = np.ones(len(table), bool)
+    sites = zip(*table.select(["pos", "ref", "alt"]).take(rows).to_pydict().values(), strict=True)
+    for row, site in zip(rows, sites, strict=True):
+        keep[row] = site not in last_sites
+        last_sites.add(site)
+    last_sites -= {site for site in last_sites if site[0] != pos[-1]}
+    counts["variants dropped: same position and alleles as an earlier one"] += int((~keep).sum())
+    return table if keep.all() else table.filter(keep)
+
+
+def _with_ids(table: pa.Table, repeated: Array, counts: Counter[str]) -> pa.Table:
+    rename = pc.equal(table["file_id"], ".").to_numpy()
+    if len(repeated):
+        hashes = table["id_hash"].to_numpy()
+        rename = rename | (repeated[np.minimum(np.searchsorted(repeated, hashes), len(repeated) - 1)] == hashes)
+    counts[RENAMED] += int(rename.sum())
+    ids = pc.if_else(rename, calls.built_ids(table), table["file_id"]) if rename.any() else table["file_id"]
+    return table.append_column("variant_id", ids).select(SCHEMA.names)

@@ -1,0 +1,134 @@
+"""Genotypes into the run directory: one Parquet file a piece of input, one chromosome a row group."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from ebtwas import log
+from ebtwas.arrays import Array
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import atomic_file
+from ebtwas.formats.genotypes import calls
+from ebtwas.formats.genotypes.sources import Piece, split_into_pieces
+from ebtwas.formats.names import chromosome_key
+from ebtwas.prepare.check import Joined
+from ebtwas.store.run import Run, read_table, write_table
+from ebtwas.workers import run_tasks
+
+SCHEMA = calls.SCHEMA.append(pa.field("id_hash", pa.uint64()))
+HASHES_IN_MEMORY = 8_000_000
+STORAGE = {"compression": "lz4", "use_dictionary": ["chrom", "ref", "alt"], "write_statistics": False}
+
+
+def piece_path(folder: Path, piece: int) -> Path:
+    return folder / f"piece-{piece:05d}.parquet"
+
+
+def ingest_genotypes(run: Run, joined: Joined, jobs: int) -> list[str]:
+    """Return the variants' chromosomes."""
+    folder = run.work("genotypes")
+    if not run.is_done("genotypes"):
+        pieces = split_into_pieces(joined.genotypes, joined.donors, run.settings.dosage_field == "auto")
+        paths = [piece_path(folder, index) for index in range(len(pieces))]
+        tasks = [(piece, path) for piece, path in zip(pieces, paths, strict=True) if not path.exists()]
+        run_tasks("ingest", "pieces of genotypes", _ingest_piece, tasks, jobs)
+        contents = [json.loads(pq.read_metadata(path).metadata[b"ebtwas"]) for path in paths]
+        counts = sum((Counter(content["counts"]) for content in contents), Counter())
+        n_variants = sum(group["size"] for content in contents for group in content["groups"])
+        if n_variants == 0:
+            reasons = "".join(f" {count:,} {what}." for what, count in counts.items())
+            raise InputError(
+                f"{joined.genotypes[0].path} has no variants to read.{reasons} Give a file with genotype calls."
+            )
+        chromosomes = _arrange(pieces, contents)
+        write_table(folder / "repeated.parquet", pa.table({"id_hash": _repeated_hashes(paths, n_variants)}))
+        summary = {
+            "n_donors": len(joined.donors),
+            "n_variants": n_variants,
+            "counts": counts,
+            "chromosomes": chromosomes,
+        }
+        run.finish("genotypes", summary)
+    summary = run.summary("genotypes")
+    log.say_counts("ingest", {"variants": summary["n_variants"], **summary["counts"]})
+    return [chromosome["name"] for chromosome in summary["chromosomes"]]
+
+
+def _ingest_piece(piece: Piece, path: Path) -> None:
+    counts: Counter[str] = Counter()
+    groups = []
+    with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **STORAGE) as writer:
+        for batch in piece.read(counts):
+            for name, part in _by_chromosome(batch):
+                pos = part["pos"].to_numpy()
+                for at in np.flatnonzero(np.diff(pos) < 0)[:1]:
+                    raise _unsorted(piece.file.path, name, pos[at], pos[at + 1])
+                writer.write_table(part.append_column("id_hash", pa.array(_hashes(part["file_id"]))), len(part))
+                groups.append({"name": name, "first": int(pos[0]), "last": int(pos[-1]), "size": len(part)})
+        writer.add_key_value_metadata({"ebtwas": json.dumps({"groups": groups, "counts": counts})})
+
+
+def _by_chromosome(batch: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+    names = batch["chrom"].unique().to_pylist()
+    for name in names:
+        yield name, batch if len(names) == 1 else batch.filter(pc.equal(batch["chrom"], name))
+
+
+def _unsorted(path: Path, chrom: str, earlier: int, later: int) -> InputError:
+    return InputError(
+        f"{path} is not sorted: {chrom}:{later} follows {chrom}:{earlier}. "
+        "Sort it with `bcftools sort` or `plink2 --sort-vars`."
+    )
+
+
+def _hashes(ids: pa.ChunkedArray) -> Array:
+    """64 bits for each ID, so that repeats can be found among tens of millions in little memory."""
+    data, offsets = calls.bytes_and_offsets(ids)
+    data, offsets = data[offsets[0] : offsets[-1]], offsets - offsets[0]
+    place = np.arange(len(data)) - np.repeat(offsets[:-1], np.diff(offsets))
+    mixed = (place * 256 + data + 1).astype(np.uint64)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed *= np.uint64(multiplier)
+        mixed ^= mixed >> np.uint64(31)
+    return np.add.reduceat(mixed, offsets[:-1])
+
+
+def _repeated_hashes(paths: list[Path], n_variants: int) -> Array:
+    n_passes = np.uint64(-(-n_variants // HASHES_IN_MEMORY))
+    repeated = []
+    for remainder in range(n_passes):
+        columns = (read_table(path, ["id_hash"])["id_hash"].to_numpy() for path in paths)
+        hashes = np.concatenate([column[column % n_passes == remainder] for column in columns])
+        hashes.sort()
+        repeated.append(np.unique(hashes[1:][hashes[1:] == hashes[:-1]]))
+    return np.sort(np.concatenate(repeated))
+
+
+def _arrange(pieces: list[Piece], contents: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each chromosome's row groups, as (piece, group), in position order."""
+    found: dict[str, dict[Path, list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
+    for index, (piece, content) in enumerate(zip(pieces, contents, strict=True)):
+        for number, group in enumerate(content["groups"]):
+            place = {"at": (index, number), "file": piece.file.path}
+            found[chromosome_key(group["name"])][piece.file.path].append(group | place)
+    chromosomes = []
+    for key in sorted(found, key=lambda key: key.zfill(3)):
+        groups = [group for file in sorted(found[key].values(), key=lambda file: file[0]["first"]) for group in file]
+        for before, after in pairwise(groups):
+            if after["first"] < before["last"] and before["file"] == after["file"]:
+                raise _unsorted(after["file"], after["name"], before["last"], after["first"])
+            if after["first"] < before["last"]:
+                raise InputError(
+                    f"{before['file']} and {after['file']} overlap at {after['name']}:{after['first']}. "
+                    "Give each variant once, or join the files with `bcftools concat -a`."
+                )
+        chromosomes.append({"key": key, "name": groups[0]["name"], "groups": [group["at"] for group in groups]})
+    return chromosomes

@@ -1,0 +1,1 @@
+"""Run stages over blocks of genes: shards, merging, status and SLURM."""

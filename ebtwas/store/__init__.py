@@ -1,0 +1,1 @@
+"""The run directory: its stages, keys, paths and schemas."""

@@ -1,0 +1,56 @@
+"""The variants that `filter` kept. They are numbered through the genome, and any few can be read alone."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ebtwas.arrays import Array
+from ebtwas.store.run import Run, read_table
+
+GROUP_ROWS = 2048
+VARIANTS = pa.schema(
+    {
+        "variant_id": pa.string(),
+        "chrom": pa.string(),
+        "pos": pa.int64(),
+        "ref": pa.string(),
+        "alt": pa.string(),
+        "maf": pa.float64(),
+        "af": pa.float64(),
+        "ploidy": pa.int8(),
+    }
+)
+SCHEMA = VARIANTS.append(pa.field("calls", pa.binary()))
+
+
+def chromosome_path(folder: Path, chromosome: int) -> Path:
+    return folder / f"chromosome-{chromosome:04d}.parquet"
+
+
+class VariantStore:
+    def __init__(self, run: Run) -> None:
+        sizes = run.summary("filter")["sizes"]
+        self.keys: list[str] = [key for key, _ in sizes]
+        self.starts = np.r_[0, np.cumsum([size for _, size in sizes])]
+        self.n_donors: int = run.summary("genotypes")["n_donors"]
+        self._folder = run.work("filter")
+        self._footers: dict[int, pq.FileMetaData] = {}
+
+    def column(self, chromosome: int, name: str) -> pa.ChunkedArray:
+        return read_table(chromosome_path(self._folder, chromosome), [name])[name]
+
+    def read(self, indexes: Array, columns: list[str] | None = None) -> pa.Table:
+        """`indexes` is sorted."""
+        parts = [SCHEMA.empty_table().select(columns or SCHEMA.names)]
+        chromosomes = np.searchsorted(self.starts, indexes, side="right") - 1
+        for chromosome in np.unique(chromosomes).tolist():
+            rows = indexes[chromosomes == chromosome] - self.starts[chromosome]
+            path = chromosome_path(self._folder, chromosome)
+            with pq.ParquetFile(path, metadata=self._footers.get(chromosome)) as file:
+                self._footers[chromosome] = file.metadata
+                for group in np.unique(rows // GROUP_ROWS).tolist():
+                    within = rows[rows // GROUP_ROWS == group] % GROUP_ROWS
+                    parts.append(file.read_row_group(group, columns, use_threads=False).take(within))
+        return pa.concat_tables(parts).combine_chunks()

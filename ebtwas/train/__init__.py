@@ -1,0 +1,1 @@
+"""The per-gene stages, and loading a gene's data."""

@@ -1,0 +1,117 @@
+"""Load one block of genes from the run directory, as training data for any set of folds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from ebtwas.arrays import Array
+from ebtwas.formats.genotypes.calls import centred_dosages
+from ebtwas.prepare.expression import GENES_PER_GROUP, tissue_path
+from ebtwas.stats.design import Design, make_design, snp_squares
+from ebtwas.stats.fitting import Split, make_splits
+from ebtwas.stats.folds import donor_folds, tissue_folds
+from ebtwas.stats.training import Training
+from ebtwas.store.run import Run, read_table
+from ebtwas.store.schemas import SITE
+from ebtwas.store.variants import VariantStore
+from ebtwas.train.plan import Gene
+
+
+@dataclass(frozen=True)
+class GeneData:
+    gene: Gene
+    indexes: Array  # of its variants in the store
+    sites: dict[str, Array]  # the columns that name each variant
+    observed: Array
+    splits: list[Split]
+
+    @property
+    def data(self) -> Training:
+        return self.splits[0].data
+
+    def describe(self, snps: Array) -> dict[str, Any]:
+        """The columns that name the gene and these of its SNPs."""
+        sites = {name: values[snps] for name, values in self.sites.items()}
+        return {"gene_id": self.gene.gene_id, **sites, "variant_index": self.indexes[snps]}
+
+
+class Cohort:
+    """What does not depend on the gene. A worker builds it once."""
+
+    def __init__(self, run: Run) -> None:
+        summary = run.summary("expression")
+        self.run, self.variants = run, VariantStore(run)
+        self.tissues: list[str] = [tissue["name"] for tissue in summary["tissues"]]
+        table = read_table(run.work("expression") / "covariates.parquet")
+        self._members = [row.values.to_numpy() for row in table["donors"]]
+        self.observed = np.zeros((len(self.tissues), len(summary["donors"])), bool)
+        covariates = []
+        for have, members, values in zip(self.observed, self._members, table["covariates"], strict=True):
+            have[members] = True
+            covariates.append(values.values.to_numpy().reshape(len(members), len(values) // len(members)))
+        self.design = make_design(self.observed, covariates)
+        self._footers: dict[Path, pq.FileMetaData] = {}
+
+    @cached_property
+    def fold_designs(self) -> list[Design]:
+        settings = self.run.settings
+        scheme = donor_folds if settings.folds_by == "donor" else tissue_folds
+        labels = scheme(self.observed, settings.folds, settings.seed)
+        return [self.design.restrict(labels != fold) for fold in range(settings.folds)]
+
+    def expression(self, genes: Sequence[Gene]) -> Array:
+        """Genes x tissues x donors, NaN where unmeasured."""
+        values = np.full((len(genes), *self.observed.shape), np.nan)
+        folder = self.run.work("expression")
+        for tissue, rows in enumerate(np.array([gene.rows for gene in genes]).T):
+            path, members = tissue_path(folder, tissue), self._members[tissue]
+            with pq.ParquetFile(path, metadata=self._footers.get(path)) as file:
+                self._footers[path] = file.metadata
+                for group in np.unique(rows[rows >= 0] // GENES_PER_GROUP).tolist():
+                    stored = file.read_row_group(group, ["values"], use_threads=False)["values"]
+                    inside = np.flatnonzero(rows // GENES_PER_GROUP == group)
+                    matrix = np.frombuffer(b"".join(stored.to_pylist()), "<f8").reshape(-1, len(members))
+                    values[inside[:, None], tissue, members] = matrix[rows[inside] % GENES_PER_GROUP]
+        return values
+
+    def load(
+        self, genes: Sequence[Gene], designs: Sequence[Design], snps: Sequence[Array] | None = None
+    ) -> Iterator[GeneData]:
+        """Each gene with its candidate SNPs, or else with `snps`. Neighbours share the work on their genotypes."""
+        if not genes:
+            return
+        wanted = [gene.candidates() for gene in genes] if snps is None else snps
+        union = np.unique(np.concatenate(wanted))
+        variants = self.variants.read(union)
+        x = centred_dosages(variants, self.observed.shape[1])
+        sites = {name: variants[name].to_numpy() for name in SITE}
+        squares, pos = snp_squares(designs, x), sites["pos"]
+        for gene, indexes, expression in zip(genes, wanted, self.expression(genes), strict=True):
+            at = np.searchsorted(union, indexes)
+            columns: Any = slice(at[0], at[-1] + 1) if at[-1] - at[0] + 1 == len(at) else at
+            own_x, own_squares, own_designs = x[:, columns], squares[:, :, columns], designs
+            observed = ~np.isnan(expression)
+            # A tissue that lacks the gene is simply inactive; one that lacks some values needs its own designs.
+            gaps = np.flatnonzero(observed.any(axis=1) & (observed != self.observed).any(axis=1))
+            if len(gaps):
+                own_designs = [design.restrict(observed | ~observed.any(axis=1, keepdims=True)) for design in designs]
+                own_squares = own_squares.copy()
+                own_squares[:, gaps] = snp_squares([design.take(gaps) for design in own_designs], own_x)
+            distance = np.maximum(np.maximum(gene.start - pos[columns], pos[columns] - gene.end), 0)
+            expression[~observed] = 0
+            splits = make_splits(own_x, expression, observed, own_designs, distance, own_squares)
+            yield GeneData(gene, indexes, {name: values[at] for name, values in sites.items()}, observed, splits)
+
+
+_LAST: list[Cohort] = []
+
+
+def cohort_of(run: Run) -> Cohort:
+    if not _LAST or _LAST[0].run != run:
+        _LAST[:] = [Cohort(run)]
+    return _LAST[0]

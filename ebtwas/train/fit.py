@@ -1,0 +1,71 @@
+"""`fit`: each method's weights, on all donors."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ebtwas.formats.tables.matrix import read_similarity
+from ebtwas.settings import Settings
+from ebtwas.stats.fitting import fit_methods
+from ebtwas.stats.methods import METHODS
+from ebtwas.stats.prior import Prior
+from ebtwas.stats.selection import marginal_z
+from ebtwas.stats.training import Options
+from ebtwas.store.run import Run, read_table
+from ebtwas.store.schemas import Rows
+from ebtwas.train.assign import assigned_snps, block_path
+from ebtwas.train.cohort import cohort_of
+from ebtwas.train.plan import Block
+from ebtwas.train.prior import load_prior
+
+MIN_INCLUSION = 0.001
+
+
+def options_of(settings: Settings, tissues: list[str], prior: Prior | None = None) -> Options:
+    similarity = read_similarity(Path(settings.tissue_similarity), tissues) if settings.tissue_similarity else None
+    return Options(
+        settings.pooled_variance, settings.components, settings.inner_folds, similarity, prior, settings.max_weights,
+        settings.seed,
+    )  # fmt: skip
+
+
+def fit_block(run: Run, block: Block) -> dict[str, pa.Table]:
+    cohort, assigned, methods = cohort_of(run), assigned_snps(run, block), run.settings.methods
+    options = options_of(run.settings, cohort.tissues, load_prior(run, None) if "finemap" in methods else None)
+    selected = read_table(block_path(run, "assign", "selected", block)).to_pydict()
+    reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
+    names = np.array(cohort.tissues, object)
+    weights, inclusion, fits = Rows("weights"), Rows("inclusion"), Rows("fits")
+    snps_to_load = None
+    if not any(METHODS[name].whole_window for name in methods):
+        # A gene with no chosen SNP gets one placeholder, so that it passes through the same loop.
+        snps_to_load = [assigned.get(gene.gene_id, gene.candidates()[:1]) for gene in block.genes]
+    for loaded in cohort.load(block.genes, [cohort.design], snps_to_load):
+        gene = loaded.gene.gene_id
+        chosen = np.searchsorted(loaded.indexes, assigned.get(gene, np.empty(0, int)))
+        z = marginal_z(loaded.data).astype(np.float32)
+        for method, given, _, outcome in fit_methods(loaded.data, chosen, methods, options):
+            record = {"gene_id": gene, "method": method, "n_snps": 0, "n_tissues": 0, "tuning": "{}"}
+            if isinstance(outcome, str):
+                fits.add(1, record | {"reason": outcome or reasons[gene]})
+                continue
+            tissues, snps = np.nonzero(outcome.weights)
+            weights.add(len(snps), {
+                **loaded.describe(given[snps]),
+                "tissue": names[tissues],
+                "method": method,
+                "weight": outcome.weights[tissues, snps],
+                "sd": np.nan if outcome.sd is None else outcome.sd[tissues, snps],
+                "marginal_z": z[tissues, given[snps]],
+            })  # fmt: skip
+            if outcome.inclusion is not None:
+                likely = np.flatnonzero(outcome.inclusion >= MIN_INCLUSION)
+                inclusion.add(
+                    len(likely), {**loaded.describe(likely), "method": method, "pip": outcome.inclusion[likely]}
+                )
+            sizes = {"n_snps": len(np.unique(snps)), "n_tissues": len(np.unique(tissues))}
+            reason = "" if len(snps) else "every weight was shrunk to zero"
+            fits.add(1, record | sizes | {"reason": reason, "tuning": json.dumps(outcome.tuning)})
+    return {"weights": weights.table(), "inclusion": inclusion.table(), "fits": fits.table()}

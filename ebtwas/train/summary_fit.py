@@ -1,0 +1,144 @@
+"""`fit-summary`: weights from marginal statistics and reference genotypes."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ebtwas import limits, log
+from ebtwas.downstream.export import TSV_COLUMNS
+from ebtwas.errors import CannotFit, InputError, examples
+from ebtwas.formats.atomic import atomic_folder
+from ebtwas.formats.genotypes.calls import built_ids
+from ebtwas.formats.tables.lists import read_variant_list
+from ebtwas.formats.tables.summary_statistics import read_statistics
+from ebtwas.prepare.check import name_tissues
+from ebtwas.prepare.lookup import Found, look_up
+from ebtwas.settings import Settings
+from ebtwas.stats.methods import METHODS
+from ebtwas.stats.selection import limit, stouffer, z_from_correlation
+from ebtwas.stats.summary import marginal_correlation, moments_from_summary
+from ebtwas.stats.training import Options
+from ebtwas.train.assign import selection_of
+from ebtwas.train.fit import options_of
+
+
+def fit_summary(
+    paths: Sequence[Path], reference: Sequence[Path], out: Path, settings: Settings, n_covariates: int, jobs: int
+) -> None:
+    able = [name for name, method in METHODS.items() if method.from_moments]
+    if unable := [name for name in settings.methods if name not in able]:
+        raise InputError(f"--method {unable[0]} needs individual-level data. Choose from: {', '.join(able)}.")
+    if "lls" in settings.methods and not settings.components:
+        raise InputError("--method lls has no validation data to choose K on. Give --components.")
+    statistics = _read(paths, settings, n_covariates)
+    tissues = sorted(statistics["tissue"].unique())
+    options = options_of(settings, tissues)
+    wanted = pa.array(statistics["variant"].unique().tolist(), pa.string())
+    with look_up("fit-summary", reference, wanted, jobs) as found, atomic_folder(out, "fit-summary") as folder:
+        by_gene = dict(list(_match(statistics, found, reference[0]).groupby("gene")))
+        weights, genes = [pd.DataFrame(columns=TSV_COLUMNS)], []
+        for gene in sorted(statistics["gene"].unique()):
+            try:
+                if gene not in by_gene:
+                    raise CannotFit("no usable variant")
+                weights.append(_fit_gene(gene, by_gene[gene], found, tissues, settings, options))
+                methods = ", ".join(weights[-1]["method"].unique())
+                genes.append((gene, "ok", f"fitted by {methods}", weights[-1]["variant_id"].nunique()))
+            except CannotFit as obstacle:
+                genes.append((gene, "skipped", str(obstacle), 0))
+        pd.concat(weights[1:] or weights).to_csv(folder / "weights.tsv", sep="\t", index=False, na_rep="NA")
+        pd.DataFrame(genes, columns=["gene_id", "status", "reason", "n_snps"]).to_csv(
+            folder / "genes.tsv", sep="\t", index=False
+        )
+    log.say_counts("fit-summary", Counter(f"genes {status}: {reason}" for _, status, reason, _ in genes))
+
+
+def _read(paths: Sequence[Path], settings: Settings, n_covariates: int) -> pd.DataFrame:
+    allowed = set(read_variant_list(Path(settings.snp_list))) if settings.snp_list else None
+    frames, n_unlisted = [], 0
+    for tissue, path in name_tissues(paths).items():
+        rows = []
+        for row in read_statistics(path, tissue):
+            if allowed is None or row.variant in allowed:
+                rows.append(row)
+            else:
+                n_unlisted += 1
+        frames += [pd.DataFrame(rows).assign(file=str(path))] if rows else []
+    log.say_counts("fit-summary", {"rows dropped: not on the SNP list": n_unlisted})
+    if not frames:
+        raise InputError(f"{examples(paths)}: no rows to fit. Check the file, and --snp-list.")
+    statistics = pd.concat(frames, ignore_index=True)
+    statistics["dof"] = statistics["n"] - 1 - n_covariates
+    for row in statistics[statistics["dof"] < 2].head(1).itertuples():
+        raise InputError(
+            f"{row.file}, line {row.line}: n is too small for {n_covariates} covariates. Lower --n-covariates."
+        )
+    return statistics
+
+
+def _match(statistics: pd.DataFrame, found: Found, reference: Path) -> pd.DataFrame:
+    """Add each row's variant in the panel, and turn its effect towards ALT."""
+    sites = found.sites.to_pandas()
+    ids = pd.concat([sites["file_id"], built_ids(found.sites).to_pandas()]).rename("id").reset_index().drop_duplicates()
+    row_of = ids.drop_duplicates("id", keep=False).set_index("id")["index"]
+    table = statistics.assign(row=statistics["variant"].map(row_of)).join(sites[["ref", "alt", "maf"]], on="row")
+    failures = {
+        "beta, se or n is missing, or se is 0": table[["beta", "n"]].isna().any(axis=1) | ~(table["se"] > 0),
+        "the variant is not in the reference, or its ID is repeated there": table["row"].isna(),
+        "the variant is constant in the reference": table["maf"] == 0,
+        "the effect allele is neither REF nor ALT": (table["allele"] != "")
+        & (table["allele"] != table["ref"])
+        & (table["allele"] != table["alt"]),
+    }
+    keep = pd.Series(True, table.index)
+    for reason, failed in failures.items():
+        log.say_counts("fit-summary", {f"rows dropped: {reason}": int((keep & failed).sum())})
+        keep &= ~failed
+    if not keep.any():
+        raise InputError(f"{reference} has none of the variants ({examples(statistics['variant'])}). Use its IDs.")
+    table = table[keep].astype({"row": int})
+    for row in table[table.duplicated(["gene", "tissue", "row"])].head(1).itertuples():
+        raise InputError(
+            f"{row.file}, line {row.line}: {row.gene}, {row.variant} is repeated in {row.tissue}. Keep one."
+        )
+    return table.assign(beta=table["beta"].where(table["allele"] != table["ref"], -table["beta"]))
+
+
+def _fit_gene(
+    gene: str, rows: pd.DataFrame, found: Found, tissues: list[str], settings: Settings, options: Options
+) -> pd.DataFrame:
+    wide = rows.pivot(index="tissue", columns="row", values=["beta", "se"])
+    names, variants = wide.index.to_numpy(), wide["beta"].columns.to_numpy(int)
+    effect, se = wide["beta"].to_numpy(), wide["se"].to_numpy()
+    dof = rows.groupby("tissue")["dof"].median().to_numpy().astype(int)
+    dosage = found.dosages(variants)
+    ranked = np.arange(len(variants))
+    if settings.selection == "stouffer":
+        z = z_from_correlation(marginal_correlation(effect, se, dof), dof[:, None] - 1)
+        ranked = stouffer(z, ranked, settings.stouffer_p)
+    chosen, reason = limit(ranked[np.ptp(dosage[:, ranked], axis=0) > 0], selection_of(settings))
+    if reason or len(names) * len(chosen) ** 2 > limits.GRAM_ENTRIES:
+        raise CannotFit(reason or "too many SNPs for least squares; give --snp-list or --selection stouffer")
+    moments = moments_from_summary(effect[:, chosen], se[:, chosen], dof, dosage[:, chosen])
+    if options.similarity is not None:
+        own = np.searchsorted(tissues, names)
+        options = replace(options, similarity=options.similarity[np.ix_(own, own)])
+    sites = found.sites.take(variants[chosen]).to_pandas()
+    sites["variant_id"] = rows.groupby("row")["variant"].first().loc[variants[chosen]].to_numpy()
+    frames = []
+    for method in settings.methods:
+        fit = METHODS[method].from_moments
+        assert fit is not None
+        estimate = fit(moments, options)
+        tissue, snp = np.nonzero(estimate.weights)
+        sd = np.nan if estimate.sd is None else estimate.sd[tissue, snp]
+        described = {"gene_id": gene, "tissue": names[tissue], "method": method, "sd": sd}
+        frames.append(sites.iloc[snp].assign(**described, weight=estimate.weights[tissue, snp])[TSV_COLUMNS])
+    if not any(map(len, frames)):
+        raise CannotFit("every weight was shrunk to zero")
+    return pd.concat(frames)
