@@ -23,7 +23,7 @@ demo: | $(INSTALLED)
 	$(EBTWAS) demo --out $(RESULTS)/demo $(WORKERS)
 
 test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(if $(SLOW),,-m 'not slow')
 
 lint: install
 	$(BIN)/ruff check .

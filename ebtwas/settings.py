@@ -1,21 +1,28 @@
 """Every setting, once: its default, range, help text and the stage that it affects."""
 
 import difflib
+import json
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import Field, dataclass, field, fields, replace
+from dataclasses import Field, asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from ebtwas import limits
 from ebtwas.errors import InputError, Problems
+from ebtwas.stats.methods import METHODS
 
 PRESETS: dict[str, dict[str, Any]] = {
     "stepwise": {},
     "paper": {"prune": True, "selection": "stouffer"},
     "finemap": {"methods": ("finemap",)},
 }
-METHOD_NAMES = ("ols", "ls", "ls-r", "uls", "lls", "utmost", "isa", "mash", "enet", "finemap")
+PRESET_HELP = {
+    "stepwise": "A few SNPs a gene by stepwise selection, then ls and ols. Quick.",
+    "paper": "LD pruning and Stouffer selection, then ls and ols, as in the paper.",
+    "finemap": "Method finemap on every cis-SNP. The best weights, and the slowest.",
+}
+METHOD_NAMES = tuple(METHODS)
 
 
 def _setting(default: Any, kind: type, stage: str, text: str, **rules: Any) -> Any:
@@ -47,12 +54,12 @@ class Settings:
     prune_step: int = _setting(5, int, "filter", "Variants between pruning windows.", range=(1, 100_000))
     prune_r2: float = _setting(0.2, float, "filter", "Prune pairs above this r-squared.", range=(0, 1))
 
-    window: int = _setting(1_000_000, int, "assign", "Bases on each side of the TSS.", range=(0, 10**9))
+    window: int = _setting(1_000_000, int, "plan", "Bases on each side of the TSS.", range=(0, 10**9))
     selection: str = _setting(
         "stepwise", str, "assign", "How SNPs are chosen.", choices=("stepwise", "stouffer", "window")
     )
-    gene_snps: str | None = _setting(None, Path, "assign", "Table of gene and variant ID; replaces selection.")
-    genes: str | None = _setting(None, Path, "assign", "Fit only the genes in this list.")
+    gene_snps: str | None = _setting(None, Path, "plan", "Table of gene and variant ID; replaces selection.")
+    genes: str | None = _setting(None, Path, "plan", "Fit only the genes in this list.")
     stouffer_p: float = _setting(1e-6, float, "assign", "Two-sided p of Stouffer selection.", range=(1e-300, 1))
     min_snps: int = _setting(1, int, "assign", "Skip genes with fewer chosen SNPs.", range=(1, 500))
     max_snps: int = _setting(20, int, "assign", "Most SNPs that selection keeps.", range=(1, 500))
@@ -89,8 +96,13 @@ class Settings:
 FIELDS: dict[str, Field[Any]] = {entry.name: entry for entry in fields(Settings)}
 
 
-def names_for(*stages: str) -> list[str]:
-    return [name for name, entry in FIELDS.items() if entry.metadata["stage"] in stages]
+def names_for(*stages: str) -> tuple[str, ...]:
+    return tuple(name for name, entry in FIELDS.items() if entry.metadata["stage"] in stages)
+
+
+def can_unset(name: str) -> bool:
+    """Such a setting is unset by the value False: `--no-NAME`, or `NAME = false` in a config file."""
+    return FIELDS[name].default in (None, ())
 
 
 def flag_of(name: str) -> str:
@@ -112,6 +124,12 @@ def resolve(flags: Mapping[str, Any], config: Path | None = None, stored: Settin
         if getattr(settings, smaller) > getattr(settings, larger):
             raise InputError(f"{flag_of(smaller)} exceeds {flag_of(larger)}. Lower the first or raise the second.")
     return settings
+
+
+def as_toml(settings: Settings) -> str:
+    """A config file that resolves to these settings. JSON's strings, numbers and lists are TOML's too."""
+    values = {name: value for name, value in asdict(settings).items() if value not in (None, ())}
+    return "".join(f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in values.items())
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -145,7 +163,10 @@ def _checked(values: Mapping[str, Any], problems: Problems, config: Path | None)
             if name not in FIELDS:
                 raise InputError(f"{config}: unknown key '{name}'. {suggestion(name, FIELDS)}")
             place = f"{config}: {name}" if config else flag_of(name)
-            checked[name] = _convert(value, FIELDS[name].metadata, place, config.parent if config else Path())
+            if value is False and can_unset(name):
+                checked[name] = FIELDS[name].default
+            else:
+                checked[name] = _convert(value, FIELDS[name].metadata, place, config.parent if config else Path())
     return checked
 
 

@@ -81,8 +81,9 @@ class Bench:
         self.start("run", self.chromosomes, "--preset=paper", "--no-cv")
         seconds = {}
         for stage, jobs in (("fit", 1), ("fit", 2), ("cv", 1), ("cv", 2)):
-            # A new seed makes the stage start again.
-            seconds[stage, jobs] = self.measure(EBTWAS, stage, run, "--jobs", jobs, "--seed", jobs).seconds
+            for folder in run.glob(f"work/{stage}-*"):  # Finished work would cost no time.
+                shutil.rmtree(folder)
+            seconds[stage, jobs] = self.measure(EBTWAS, stage, run, "--jobs", jobs).seconds
         for stages in (["fit"], ["cv"], ["fit", "cv"]):
             one, two = (sum(seconds[stage, jobs] for stage in stages) for jobs in (1, 2))
             report(

@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from ebtwas.store.run import open_run
+from ebtwas.store.manifest import open_run
+from ebtwas.store.publishing import publish
 from ebtwas.store.schemas import SCHEMAS
 
 
@@ -26,4 +27,4 @@ def inflate_run(path: Path, n_genes: int) -> None:
             )
 
     for name, stage in (("weights", "fit"), ("scores", "cv"), ("genes", "fit")):
-        run.publish(name, stage, SCHEMAS[name], copies(name))
+        publish(run, name, stage, SCHEMAS[name], copies(name), [])

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from typer.main import get_command
 
 from ebtwas.cli.main import app
 from ebtwas.errors import InputError
@@ -19,6 +20,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 COMMAND = str(Path(sys.executable).with_name("ebtwas"))
 PARALLEL = {"run", "ingest", "filter", "assign", "ols", "prior", "fit", "cv", "export", "predict", "fit-summary"}
+_COMMAND_LINE = get_command(app)  # Built once: it takes longer than most small runs.
 VCF_HEADER = (
     '##fileformat=VCFv4.2\n##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
     '##FORMAT=<ID=DS,Number=A,Type=Float,Description="">\n'
@@ -37,7 +39,7 @@ def ebtwas(*arguments):
     words = [str(argument) for argument in arguments]
     words += ["--jobs=1"] * (words[0] in PARALLEL)
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as err:
-        app(words, standalone_mode=False)
+        _COMMAND_LINE.main(words, standalone_mode=False)
     return subprocess.CompletedProcess(words, 0, out.getvalue(), err.getvalue())
 
 
@@ -192,3 +194,14 @@ def naive_ls(effects, q, bandwidth=None):
         g = sum(k * (k - x) / ((k - x) ** 2 + h**2 * k**2) for k in inverse) / len(inverse)
         d.append((1 - p / n) * x + p / n * x * 2 * g if p <= n else (p / n - 1) * x + 2 * x * g)
     return (z - z @ vectors @ np.diag(np.clip(d, 0, 1)) @ vectors.T) @ root
+
+
+def assert_same_results(run, expected):
+    for name in ("variants", "weights", "scores", "genes", "ols"):
+        assert len(table(expected, name)) > 0
+        pd.testing.assert_frame_equal(table(run, name), table(expected, name), check_exact=True)
+
+
+def rewrite(path, save):
+    content = save(path.read_text())
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())

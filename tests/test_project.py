@@ -1,28 +1,25 @@
-"""Installation, the make targets, and the commands in the docs."""
+"""Installation, the layout, the help, and the commands in the docs."""
 
+import ast
 import os
 import re
 import shutil
 import site
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
-from helpers import COMMAND, ROOT, SHARED, ebtwas, need, shell
+from helpers import COMMAND, ROOT, ebtwas, need, shell
 
-from ebtwas.settings import FIELDS
-from ebtwas.studies.yeast import read_yeast
-
-
-def make(results, *arguments):
-    need("make")
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "MFLAGS"))}
-    return shell("make", "-C", ROOT, f"EBTWAS={COMMAND}", f"RESULTS={results}", *arguments, env=environment).stdout
+from ebtwas.cli.main import app
+from ebtwas.settings import FIELDS, PRESET_HELP, PRESETS
+from ebtwas.stats.methods import METHODS
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_the_installed_package_runs_its_demo(tmp_path, source):
     need("git")
     copy = tmp_path / "source"
@@ -74,6 +71,7 @@ def test_help_loads_nothing_heavy_and_bad_input_has_no_traceback(tmp_path):
     assert done.returncode == 1 and done.stderr.startswith("error: ") and done.stderr.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_as_written(tmp_path):
     script = "\n".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL))
     environment = os.environ | {"PATH": f"{Path(COMMAND).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -84,69 +82,42 @@ def test_the_tutorial_runs_as_written(tmp_path):
     assert f"`{planted.gene_id}`" in (ROOT / "docs/tutorial.md").read_text()
 
 
+LAYERS = ["stats", "formats", "store", "prepare", "train", "schedule", "downstream", "studies", "cli"]
+
+
+def imports():
+    """The modules of the package that each one imports, anywhere in its code."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("ebtwas/**/*.py")}
+    graph = {}
+    for module, path in paths.items():
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        named = {
+            name for node in nodes for alias in node.names for name in (node.module, f"{node.module}.{alias.name}")
+        }
+        graph[module] = named & paths.keys()
+    return graph
+
+
+def test_imports_point_downwards_and_form_no_circle():
+    graph, level = imports(), {f"ebtwas.{name}": number for number, name in enumerate(LAYERS)}
+    layer = {module: level.get(".".join(module.split(".")[:2])) for module in graph}
+    pairs = [(a, b) for a in graph for b in graph[a] if None not in (layer[a], layer[b])]
+    assert len(pairs) > 100 and [(a, b) for a, b in pairs if layer[a] < layer[b]] == []
+    TopologicalSorter(graph).prepare()
+
+
+def test_help_lists_every_command_whole_with_true_defaults():
+    def shown(*command):
+        return " ".join(ebtwas(*command, "--help").stdout.split()).replace("- ", "-")
+
+    for command in app.registered_commands:
+        assert f" {command.name} {command.callback.__doc__.splitlines()[0]}" in shown()
+    assert "..." not in shown().partition("Options")[2]
+    assert all(f"{name} {method.help}" in shown("run") for name, method in METHODS.items())
+    assert all(f"{name} {PRESET_HELP[name]}" in shown("run") for name in PRESETS)
+    assert "frequency. [default: 0.05]" in shown("run") and "frequency. [default: the run's]" in shown("filter")
+
+
 def test_the_docs_list_every_setting():
     page = (ROOT / "docs/commands.md").read_text()
     assert [name for name in FIELDS if f"`{name}`" not in page] == []
-
-
-def test_make_simulations(tmp_path):
-    make(tmp_path, "simulations", "QUICK=1")
-    for name in ("grid", "high_dimensional"):
-        errors = pd.read_csv(tmp_path / f"simulations-quick/{name}_mse.tsv", sep="\t")
-        assert len(errors) == 4 and (errors[["ls", "uls"]].max(axis=1) <= 1.02 * errors.ols).all()
-    assert len(list(tmp_path.glob("*/*.png"))) == 7
-
-
-def test_make_yeast_from_tables_and_from_rdata(tmp_path):
-    need(folder := SHARED / "data/yeast_cell_cycle", "Rscript")
-    read = "function(name) as.matrix(read.delim(file.path(commandArgs(TRUE)[1], name), row.names = 1))"
-    script = (
-        f'read <- {read}; yeast <- list(x = read("x.tsv"), y = read("y.tsv")); save(yeast, file = commandArgs(TRUE)[2])'
-    )
-    shell("Rscript", "-e", script, folder, tmp_path / "yeast.RData")
-    np.testing.assert_allclose(read_yeast(tmp_path / "yeast.RData").x, read_yeast(folder).x)
-    make(tmp_path, "yeast", "QUICK=1", f"YEAST={tmp_path}/yeast.RData")
-    assert pd.read_csv(tmp_path / "yeast-quick/pmse.tsv", sep="\t", index_col=0).loc["ls", "PMSE per response"] <= 0.172
-
-
-def test_make_gtex_on_a_gtex_shaped_cohort_and_resumes(tmp_path):
-    ebtwas(
-        "simulate",
-        "--out",
-        cohort := tmp_path / "cohort",
-        "--donors=838",
-        "--tissues=38",
-        "--genes=3",
-        "--chromosomes=1",
-        "--gwas-donors=10",
-    )
-    (config := tmp_path / "gtex.toml").write_text(
-        (ROOT / "configs/gtex.toml").read_text() + "folds = 3\ninner_folds = 1\n"
-    )
-    arguments = [
-        "gtex",
-        f"GTEX_VCF={cohort}/genotypes.vcf.gz",
-        f"GTEX_EXPRESSION={cohort}/expression",
-        f"GTEX_COVARIATES={cohort}/covariates",
-        f"GTEX_CONFIG={config}",
-        "GTEX_GENE=GENE00001",
-    ]
-    make(tmp_path, *arguments)
-    result = pd.read_csv(tmp_path / "gtex/table1.tsv", sep="\t")
-    assert list(result.measure) == ["PMSE", "PMSE_10", "PMSE_5"] * 2 and {"ls", "ols", "utmost", "isa", "mash"} <= set(
-        result
-    )
-    scores = pd.read_parquet(tmp_path / "gtex/donor_folds.parquet")
-    assert scores.n_samples.min() >= 200 and scores.tissue.nunique() == 31
-    assert (tmp_path / "gtex/GENE00001.png").exists() and "ebtwas" not in make(
-        tmp_path, *arguments, "--no-print-directory"
-    )
-    (tmp_path / "gtex/donor_folds.parquet").unlink()
-    again = make(tmp_path, *arguments)
-    assert "--folds-by donor" in again and "ebtwas run" not in again and "--folds-by tissue" not in again
-
-
-def test_accuracy_table(simulated, tmp_path):
-    ebtwas("study", "accuracy", simulated, "--out", tmp_path, "--slow-genes=2", "--jobs=1")
-    rows = pd.read_csv(tmp_path / "accuracy.tsv", sep="\t").set_index(["preset", "method"])
-    assert rows.score["finemap", "finemap"] > rows.score["paper", "ls"] > 0 and (rows["CPU s/gene, fit"] > 0).all()

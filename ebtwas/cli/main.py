@@ -6,24 +6,48 @@ import signal
 import sys
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 from ebtwas import __version__
-from ebtwas.cli import results, stages, studies, tables
+from ebtwas.cli import cluster, results, stages, studies, tables
 from ebtwas.errors import InputError
 
-COMMANDS: tuple[Callable[..., None], ...] = (
-    stages.run, stages.check, stages.ingest, stages.filter_, stages.assign, stages.ols, stages.prior, stages.fit,
-    stages.cv, stages.merge, stages.status, results.export, results.predict, results.report, tables.regress,
-    tables.fit_summary, studies.simulate, studies.demo,
-)  # fmt: skip
+GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Train models": (studies.demo, stages.check, stages.run, cluster.submit),
+    "Use them": (results.export, results.predict, results.report),
+    "Look after a run": (cluster.status, cluster.restore, cluster.clean),
+    "One stage at a time": (
+        stages.ingest, stages.filter_, stages.assign, stages.ols, stages.prior, stages.fit, stages.cv, cluster.merge,
+    ),
+    "Other fits, and experiments": (tables.regress, tables.fit_summary, studies.simulate),
+}  # fmt: skip
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in COMMANDS:
-    app.command(command.__name__.strip("_").replace("_", "-"))(command)
+
+def _name(command: Callable[..., None]) -> str:
+    return command.__name__.strip("_").replace("_", "-")
+
+
+class _GroupedHelp(TyperGroup):
+    """Commands under headings, each with its whole first paragraph."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        sections = {title: [_name(command) for command in commands] for title, commands in GROUPS.items()}
+        sections[next(reversed(sections))].append("study")
+        width = max(map(len, self.commands))
+        for title, names in sections.items():
+            with formatter.section(title):
+                formatter.write_dl([(n.ljust(width), (self.commands[n].help or "").split("\n\n")[0]) for n in names])
+
+
+app = typer.Typer(
+    cls=_GroupedHelp, add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+for command in (command for commands in GROUPS.values() for command in commands):
+    app.command(_name(command))(command)
 app.add_typer(studies.study, name="study")
 
 

@@ -2,16 +2,22 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ebtwas.settings import FIELDS, flag_of
+from ebtwas.errors import InputError
+from ebtwas.settings import FIELDS, METHOD_NAMES, PRESET_HELP, PRESETS, can_unset, flag_of
+from ebtwas.stats.methods import METHODS
 
 Command = Callable[..., None]
 Flags = dict[str, Any]
+GLOSSARIES = {
+    "preset": ("Presets", PRESET_HELP),
+    "methods": ("Methods", {name: method.help for name, method in METHODS.items()}),
+}
 
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="The run directory.", show_default=False)]
 Genotypes = Annotated[
@@ -25,30 +31,63 @@ ShardText = Annotated[str | None, typer.Option("--shard", metavar="I/N", help="D
 MethodName = Annotated[str | None, typer.Option("--method", help="[default: the run's first]")]
 
 
-def with_settings(*names: str) -> Callable[[Command], Command]:
-    """Give a command an option for each setting. It receives those that the user set as `flags`."""
+def with_settings(*names: str, shown: Mapping[str, str] | None = None) -> Callable[[Command], Command]:
+    """Give a command an option for each setting. It receives those that the user set as `flags`.
+
+    `shown` words the defaults that are not the table's. For a command on a run, they are the run's own settings.
+    """
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapper(**values: Any) -> None:
-            flags = {name: values.pop(name) for name in names}
-            command(**values, flags={name: value for name, value in flags.items() if value not in (None, [])})
+            flags = {name: value for name in names if (value := values.pop(name)) not in (None, [])}
+            for name in filter(can_unset, names):
+                if values.pop(f"no_{name}"):
+                    if name in flags:
+                        raise InputError(f"{flag_of(name)} is both given and unset. Keep one of the two options.")
+                    flags[name] = False
+            command(**values, flags=flags)
 
-        own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "flags"]
-        parameters = own + [_parameter(name) for name in names]
+        own = {name: value for name, value in inspect.signature(command).parameters.items() if name != "flags"}
+        stored = "run" in own and "genotypes" not in own
+        parameters = list(own.values())
+        for name in names:
+            default = (shown or {}).get(name) or ("the run's" if stored else _default(name))
+            parameters += _parameters(name, default, offer_unset=stored or "config" in own)
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        wrapper.__doc__ = inspect.cleandoc(command.__doc__ or "") + "".join(
+            _glossary(title, lines) for name, (title, lines) in GLOSSARIES.items() if name in names
+        )
         return wrapper
 
     return decorate
 
 
-def _parameter(name: str) -> inspect.Parameter:
-    rules, default, flag = FIELDS[name].metadata, FIELDS[name].default, flag_of(name)
+def _glossary(title: str, lines: Mapping[str, str]) -> str:
+    width = max(map(len, lines)) + 2
+    return f"\n\n\b\n{title}:\n" + "\n".join(f"  {name:<{width}}{line}" for name, line in lines.items())
+
+
+def _default(name: str) -> str:
+    default = FIELDS[name].default
+    text = ",".join(default) if isinstance(default, tuple) else "" if default is None else str(default)
+    text = text.lower() if isinstance(default, bool) else text
+    return f"{text}, or the preset's" if any(name in preset for preset in PRESETS.values()) else text
+
+
+def _parameters(name: str, default: str, *, offer_unset: bool) -> Iterator[inspect.Parameter]:
+    rules, flag = FIELDS[name].metadata, flag_of(name)
     kind: Any = list[str] if rules["kind"] is tuple else rules["kind"]
-    text = rules["help"] + (f" One of: {', '.join(rules['choices'])}." if "choices" in rules else "")
-    if name not in ("prune", "selection", "methods") and default not in (None, ()):
-        text += f" [default: {str(default).lower() if kind is bool else default}]"
+    text = rules["help"]
+    if "choices" in rules and rules["choices"] != METHOD_NAMES:
+        text += f" One of: {', '.join(rules['choices'])}."
+    if can_unset(name) and offer_unset:
+        text += f" --no-{flag[2:]} unsets it."
+    text += f" [default: {default}]" * bool(default)
     option = typer.Option(f"{flag}/--no-{flag[2:]}" if kind is bool else flag, help=text, show_default=False)
-    annotation = Annotated[kind | None, option]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    yield inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, option])
+    if can_unset(name):
+        unset = Annotated[bool, typer.Option(f"--no-{flag[2:]}", hidden=True)]
+        yield inspect.Parameter(f"no_{name}", keyword, default=False, annotation=unset)

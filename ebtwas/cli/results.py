@@ -33,7 +33,7 @@ def export(
     """Write the weights as a table, or for S-PrediXcan or FUSION."""
     from ebtwas.downstream import export as stage
     from ebtwas.downstream.models import Models, Thresholds
-    from ebtwas.store.run import open_run
+    from ebtwas.store.manifest import open_run
     from ebtwas.workers import job_count
 
     models = Models(open_run(run), method, Thresholds(min_r2, max_pval))
@@ -54,7 +54,7 @@ def predict(
     """Predict expression from a new cohort's genotypes."""
     from ebtwas.downstream import predict as stage
     from ebtwas.downstream.models import Models, Thresholds
-    from ebtwas.store.run import open_run
+    from ebtwas.store.manifest import open_run
     from ebtwas.workers import job_count
 
     stage.predict(
@@ -68,15 +68,15 @@ def report(
     gene: Annotated[str | None, typer.Option(help="Draw this gene's heat maps instead, as PNG or PDF.")] = None,
 ) -> None:
     """Describe a run on one HTML page, or draw one gene's weights."""
+    from ebtwas.downstream.report import default_path, write_report
     from ebtwas.formats.names import file_names
-    from ebtwas.store.run import open_run
+    from ebtwas.store.manifest import open_run
 
+    opened = open_run(run)
     if gene is None:
-        from ebtwas.downstream.report import write_report
-
-        write_report(open_run(run), out := out or run / "report.html")
+        write_report(opened, out := out or default_path(opened, "report.html"))
     else:
         from ebtwas.downstream.heatmap import draw_heatmaps
 
-        draw_heatmaps(open_run(run), gene, out := out or run / f"{file_names([gene])[gene]}.png")
+        draw_heatmaps(opened, gene, out := out or default_path(opened, f"{file_names([gene])[gene]}.png"))
     log.say(f"report: wrote {out}")

@@ -21,9 +21,9 @@ def run(
 ) -> None:  # fmt: skip
     """Run every stage, from the input files to weights and scores."""
     settings = resolve(flags, config)
+    from ebtwas.downstream.comparison import comparison
     from ebtwas.prepare.check import Inputs
     from ebtwas.schedule.runner import run_all
-    from ebtwas.train.cv import comparison
     from ebtwas.workers import job_count
 
     finished = run_all(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
@@ -50,41 +50,41 @@ def ingest(
 ) -> None:  # fmt: skip
     """Read the input files into a run directory, and record the settings of all stages."""
     settings = resolve(flags, config)
-    from ebtwas.prepare import ingest as stage
     from ebtwas.prepare.check import Inputs
+    from ebtwas.schedule.runner import run_ingest
     from ebtwas.workers import job_count
 
-    stage.ingest(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
+    run_ingest(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
 
 
 def _reopen(path: Path, flags: Flags, config: Path | None, *stages: str) -> "Run":
-    from ebtwas.store.run import open_run
+    from ebtwas.store.manifest import open_run
 
     stored = open_run(path)
     return stored.with_settings(resolve(flags, config, stored.settings), *stages)
 
 
-def _per_gene(stage: str, opened: "Run", jobs: int | None, shard: str | None) -> None:
+def _per_gene(stage: str, opened: "Run", jobs: int | None, shard: str | None) -> "Run":
     from ebtwas.schedule.runner import run_stage
     from ebtwas.schedule.shards import parse_shard
     from ebtwas.workers import job_count
 
-    run_stage(opened, stage, job_count(jobs), parse_shard(shard))
+    return run_stage(opened, stage, job_count(jobs), parse_shard(shard))
 
 
 @with_settings(*names_for("filter"))
 def filter_(run: RunPath, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
     """Filter variants by frequency and lists, then prune by LD."""
-    from ebtwas.prepare.filter import filter_variants
+    from ebtwas.schedule.runner import run_filter
     from ebtwas.workers import job_count
 
-    filter_variants(_reopen(run, flags, config, "filter"), job_count(jobs))
+    run_filter(_reopen(run, flags, config, "filter"), job_count(jobs))
 
 
-@with_settings(*names_for("assign"))
+@with_settings(*names_for("plan", "assign"))
 def assign(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
     """Choose each gene's cis-SNPs."""
-    _per_gene("assign", _reopen(run, flags, config, "assign"), jobs, shard)
+    _per_gene("assign", _reopen(run, flags, config, "plan"), jobs, shard)
 
 
 @with_settings("pooled_variance")
@@ -95,47 +95,26 @@ def ols(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs
 
 def prior(run: RunPath, jobs: Jobs = None) -> None:
     """Learn finemap's prior ahead of an array job. Otherwise fit and cv do it."""
-    from ebtwas.train.prior import ensure_priors
+    from ebtwas.schedule.runner import run_priors
     from ebtwas.workers import job_count
 
-    opened = _reopen(run, {}, None)
-    ensure_priors(opened, job_count(jobs), for_fit=True, for_cv=opened.settings.cv)
+    run_priors(_reopen(run, {}, None), job_count(jobs))
 
 
 @with_settings(*names_for("fit", "model"))
 def fit(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
-    """Fit the weights."""
+    """Fit the weights. Each method's results are kept, so only new ones are computed."""
     _per_gene("fit", _reopen(run, flags, config, "model"), jobs, shard)
 
 
 @with_settings("methods", "seed", "folds", "folds_by", "select_once")
 def cv(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
     """Cross-validate, and compare the methods. --method here leaves the weights alone."""
-    from ebtwas.train.cv import comparison
+    from ebtwas.downstream.comparison import comparison
 
     opened = _reopen(
         run, {"cv_methods" if name == "methods" else name: v for name, v in flags.items()}, config, "model"
     )
-    _per_gene("cv", opened, jobs, shard)
+    opened = _per_gene("cv", opened, jobs, shard)
     if shard is None:
         print(comparison(opened))
-
-
-def merge(
-    run: RunPath, require: Annotated[str | None, typer.Option(help="Fail even if no shard began this stage.")] = None
-) -> None:
-    """Join finished shards, or name those to run again."""
-    from ebtwas.schedule import merge as stage
-    from ebtwas.train.cv import comparison
-
-    opened = _reopen(run, {}, None)
-    stage.merge(opened, require)
-    if opened.has("scores"):
-        print(comparison(opened))
-
-
-def status(run: RunPath) -> None:
-    """Show which stages and shards are done."""
-    from ebtwas.schedule import merge as stage
-
-    print(stage.status(_reopen(run, {}, None)))

@@ -23,7 +23,7 @@ class SummarySelection(StrEnum):
     stouffer = "stouffer"
 
 
-@with_settings("methods", "folds", *names_for("model"))
+@with_settings("methods", "folds", *names_for("model"), shown={"methods": "ls,ols, and finemap if X is wide"})
 def regress(
     x: Annotated[Path, typer.Argument(metavar="X.tsv", help="Samples x predictors, with row IDs.")],
     y: Annotated[Path, typer.Argument(metavar="Y.tsv", help="Samples x responses; NA is allowed.")],
@@ -34,7 +34,7 @@ def regress(
     *,
     flags: Flags,
 ) -> None:
-    """Regress many responses on shared predictors, and cross-validate."""
+    """Regress many responses on shared predictors, and score it."""
     settings = resolve(flags | {"folds_by": "donor" if folds_by is FoldsBy.sample else "tissue"})
     from ebtwas.train import regress as stage
 
@@ -64,6 +64,7 @@ def regress(
     "tissue_similarity",
     "components",
     "seed",
+    shown={"methods": "ls"},
 )
 def fit_summary(
     summary: Annotated[

@@ -9,8 +9,7 @@ from ebtwas.downstream.export_predictdb import write_predictdb
 from ebtwas.downstream.labels import Labels
 from ebtwas.downstream.models import Models, require_not_an_input
 from ebtwas.formats.atomic import atomic_folder, atomic_text
-
-TSV_COLUMNS = ["gene_id", "tissue", "variant_id", "chrom", "pos", "ref", "alt", "method", "weight", "sd"]
+from ebtwas.store.schemas import TSV_COLUMNS
 
 
 def export(models: Models, kind: str, out: Path, rsid_map: Path | None, gtf: Path | None, jobs: int = 1) -> str:

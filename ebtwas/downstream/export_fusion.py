@@ -16,7 +16,7 @@ from ebtwas.downstream.models import GeneModel, Models
 from ebtwas.formats.genotypes.calls import dosages
 from ebtwas.formats.names import chromosome_key, file_names
 from ebtwas.formats.programs.fusion import POS_HEADER, ModelWriter
-from ebtwas.store.run import read_table
+from ebtwas.store.parquet import read_table
 from ebtwas.workers import run_tasks
 
 UNSCORED = (0, 1, 1, 0)  # the performance of a tissue with too few values to cross-validate

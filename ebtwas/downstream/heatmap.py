@@ -8,7 +8,8 @@ import pandas as pd
 from ebtwas.downstream.figures import new_figure, save, short
 from ebtwas.errors import InputError
 from ebtwas.formats.names import without_version
-from ebtwas.store.run import Run, read_table
+from ebtwas.store.parquet import read_table
+from ebtwas.store.run import Run
 
 MAX_SNPS = 30
 PANELS_PER_ROW = 3

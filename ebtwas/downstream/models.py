@@ -15,7 +15,7 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.store.run import Run
-from ebtwas.store.variants import VARIANTS, VariantStore
+from ebtwas.store.variants import VariantStore, published_variants
 
 PERFORMANCE = ["r2", "pval", "qval", "n_samples"]
 
@@ -43,17 +43,33 @@ class GeneModel:
 class Models:
     def __init__(self, run: Run, method: str | None = None, thresholds: Thresholds = Thresholds()) -> None:
         self.run, self.method, self.thresholds = run, method or run.settings.methods[0], thresholds
-        self.store = VariantStore(run)
-        self.tissues: list[str] = [tissue["name"] for tissue in run.summary("expression")["tissues"]]
         self._path = run.require("weights")
         if self.method not in run.settings.methods:
             raise InputError(
-                f"{run.path} has weights of {', '.join(run.settings.methods)}, not of {self.method}. "
-                f"Choose one of those, or run `ebtwas fit {run.path} --method {self.method}`."
+                f"{run.path} has weights of {', '.join(run.settings.methods)}, not of {self.method}. Choose one of "
+                f"those, or add it: `ebtwas fit {run.path} --method {','.join(run.settings.methods)},{self.method}`."
             )
         self.is_scored = run.has("scores") and self.method in run.settings.scored_methods
+        if self.is_scored and not run.scores_fit_weights(self.method):
+            self.is_scored = False
+            log.warn(
+                f"the scores of {self.method} are of another revision than its weights, and are not used. "
+                f"`ebtwas fit {run.path}` and `ebtwas cv {run.path}` bring both up to date."
+            )
         if thresholds.given:
             self.require_scores("A threshold")
+
+    @cached_property
+    def store(self) -> VariantStore:
+        """The training genotypes, which a run without `work/` lacks."""
+        return VariantStore(self.run)
+
+    @cached_property
+    def tissues(self) -> list[str]:
+        if facts := self.run.facts("expression"):
+            return [tissue["name"] for tissue in facts["tissues"]]
+        batches = pq.ParquetFile(self._path).iter_batches(columns=["tissue"])
+        return sorted({name for batch in batches for name in batch["tissue"].unique().to_pylist()})
 
     def require_scores(self, purpose: str) -> None:
         if not self.is_scored:
@@ -104,7 +120,7 @@ class Models:
     @cached_property
     def indexes(self) -> Array:
         """Every variant that some model uses."""
-        used = np.zeros(self.store.starts[-1], bool)
+        used = np.zeros(pq.read_metadata(self.run.require("variants")).num_rows, bool)
         for frame in self.frames(["variant_index"]):
             used[frame["variant_index"].to_numpy()] = True
         if not used.any():
@@ -114,7 +130,7 @@ class Models:
 
     @cached_property
     def sites(self) -> pa.Table:
-        return self.store.read(self.indexes, VARIANTS.names)
+        return published_variants(self.run, self.indexes)
 
     def report_thresholds(self) -> None:
         if self.thresholds.given:

@@ -1,6 +1,7 @@
 """`report`: one HTML page about a run, with its figures inside it."""
 
 import base64
+import os
 from collections import Counter
 from dataclasses import asdict
 from importlib import resources
@@ -10,32 +11,41 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 from matplotlib.figure import Figure
 
-from ebtwas import __version__
 from ebtwas.arrays import Array
 from ebtwas.downstream.figures import new_figure, png_bytes, short
 from ebtwas.downstream.models import Models, genotype_sd, require_not_an_input
 from ebtwas.formats.atomic import write_text
+from ebtwas.store.parquet import stamps
 from ebtwas.store.run import Run
 
 BEST_GENES = 15
 DROPPED = "variants dropped: "
 
 
+def default_path(run: Run, name: str) -> Path:
+    """In the run, or in the working directory if the run is read-only."""
+    writable = os.access(run.path, os.W_OK) and run.path.stat().st_mode & 0o222
+    return run.path / name if writable else Path(f"{run.path.resolve().name}.{name}")
+
+
 def write_report(run: Run, out: Path) -> None:
     require_not_an_input(run, out)
     models, genes = Models(run), pd.read_parquet(run.require("genes"))
-    expression, genotypes, filtered = (run.summary(stage) for stage in ("expression", "genotypes", "filter"))
-    left, steps = genotypes["n_variants"], []
-    counts = genotypes["counts"] | filtered["counts"]
+    # A format 1 run kept these facts in work/ alone, so a copy without it has none.
+    expression, genotypes, filtered = (run.facts(stage) or {} for stage in ("expression", "genotypes", "filter"))
+    left, steps = genotypes.get("n_variants") or pq.read_metadata(run.require("variants")).num_rows, []
+    counts = genotypes.get("counts", {}) | filtered.get("counts", {})
     for reason, count in counts.items():
         if reason.startswith(DROPPED):
             left -= count
             steps.append((reason.removeprefix(DROPPED), count, left))
     n_fitted = int((genes["status"] == "ok").sum())
     page: dict[str, Any] = {
-        "name": run.path.resolve().name, "version": __version__, "settings": asdict(run.settings),
+        "name": run.path.resolve().name, "version": stamps(run.output("weights"))["version"],
+        "n_tissues": len(models.tissues), "settings": asdict(run.settings),
         "method": models.method, "expression": expression, "genotypes": genotypes, "steps": steps, "n_kept": left,
         "notes": {what: n for what, n in counts.items() if not what.startswith(DROPPED)},
         "n_genes": len(genes), "n_fitted": n_fitted,

@@ -1,5 +1,7 @@
 """Files appear whole or not at all."""
 
+import errno
+import fcntl
 import os
 import re
 import shutil
@@ -92,3 +94,17 @@ def sweep(folder: Path) -> None:
                 os.kill(int(re.findall(r"\d+", path.name)[-1]), 0)
             except ProcessLookupError:
                 shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """An advisory lock that dies with its process. Where locks are off, as on some Lustre mounts, atomic writes
+    still keep tasks apart; they may only repeat each other's work."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX)
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+        yield

@@ -1,26 +1,20 @@
-"""Check the headers of all inputs against each other, and join their donors."""
+"""Check the headers of all inputs against each other."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from ebtwas import limits, log
-from ebtwas.arrays import Array
 from ebtwas.errors import InputError, Problems, examples
-from ebtwas.formats.files import data_files
 from ebtwas.formats.genotypes.sources import GenotypeFile, open_genotypes
-from ebtwas.formats.names import chromosome_key, match_chromosomes, match_ids
+from ebtwas.formats.names import chromosome_key, match_chromosomes
 from ebtwas.formats.tables import lists
 from ebtwas.formats.tables.annotation import Annotation
-from ebtwas.formats.tables.covariates import read_covariates
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_similarity
+from ebtwas.prepare.donors import DonorFinder, Tissue, join_tissue, too_small
+from ebtwas.prepare.tissue_files import name_tissues, pair_covariates
 from ebtwas.settings import Settings
-from ebtwas.stats.design import covariate_basis
-from ebtwas.stats.training import MIN_DOF
 
 
 @dataclass(frozen=True)
@@ -28,17 +22,6 @@ class Inputs:
     genotypes: Sequence[Path]
     expression: Sequence[Path]
     covariates: Sequence[Path] = ()
-
-
-@dataclass(frozen=True)
-class Tissue:
-    name: str
-    expression: Path
-    covariate_file: Path | None
-    donors: list[str]  # sorted, and spelt as in the genotypes
-    columns: list[int]  # each donor's sample in the expression file
-    covariates: Array  # donors x covariates
-    counts: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -51,31 +34,6 @@ class Joined:
     @property
     def donors(self) -> list[str]:
         return sorted({donor for tissue in self.tissues for donor in tissue.donors})
-
-
-class DonorFinder:
-    def __init__(self, donors: Sequence[str], sample_map: dict[str, str]) -> None:
-        self.donors, self._mapped, self._targets = donors, list(sample_map), list(sample_map.values())
-
-    def names(self, samples: Sequence[str]) -> list[str]:
-        entries = match_ids(samples, self._mapped)
-        return [sample if at is None else self._targets[at] for sample, at in zip(samples, entries, strict=True)]
-
-    def __call__(self, samples: Sequence[str]) -> list[int | None]:
-        names = self.names(samples)
-        distinct = list(dict.fromkeys(names))
-        found = dict(zip(distinct, match_ids(distinct, self.donors), strict=True))
-        return [found[name] for name in names]
-
-    def by_donor(self, path: Path, samples: Sequence[str]) -> dict[str, int]:
-        found: dict[str, int] = {}
-        for column, at in enumerate(self(samples)):
-            if at is not None and found.setdefault(self.donors[at], column) != column:
-                first = samples[found[self.donors[at]]]
-                raise InputError(
-                    f"{path}: samples {first} and {samples[column]} are both donor {self.donors[at]}. Keep one."
-                )
-        return found
 
 
 def check(inputs: Inputs, settings: Settings) -> Joined:
@@ -91,7 +49,7 @@ def check(inputs: Inputs, settings: Settings) -> Joined:
     with problems.collect():
         expression = name_tissues(inputs.expression)
     with problems.collect():
-        covariates = _pair_covariates(expression, inputs.covariates, problems)
+        covariates = pair_covariates(expression, inputs.covariates, problems)
     with problems.collect():
         sample_map = lists.read_sample_map(Path(settings.sample_map)) if settings.sample_map else {}
     with problems.collect():
@@ -110,8 +68,8 @@ def check(inputs: Inputs, settings: Settings) -> Joined:
                 if genotypes
                 else list(dict.fromkeys(DonorFinder([], sample_map).names(file.samples)))
             )
-            tissue = _join(name, file, covariates.get(name), DonorFinder(donors, sample_map), problems)
-            if reason := _too_small(tissue, settings):
+            tissue = join_tissue(name, file, covariates.get(name), DonorFinder(donors, sample_map), problems)
+            if reason := too_small(tissue, settings):
                 dropped[name] = reason
             else:
                 tissues.append(tissue)
@@ -147,101 +105,6 @@ def check_lists(settings: Settings, problems: Problems) -> None:
         if path:
             with problems.collect():
                 read(Path(path))
-
-
-def name_tissues(paths: Sequence[Path]) -> dict[str, Path]:
-    """A tissue is its file's name up to the first dot, or up to the extension if that would make two names equal."""
-    files = []
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Give a file or a folder of files.")
-        files += data_files(path) if path.is_dir() else [path]
-    if not files:
-        raise InputError(f"{examples(paths)} holds no data file. Put one file per tissue there.")
-    if len(files) > limits.TISSUES:
-        raise InputError(
-            f"{examples(paths)} holds {len(files):,} files; the limit is {limits.TISSUES} tissues. Give fewer."
-        )
-    short = Counter(file.name.split(".")[0] for file in files)
-    named: dict[str, Path] = {}
-    for file in files:
-        name = file.name.split(".")[0]
-        if short[name] > 1 or not name:
-            name = (file.with_suffix("") if file.suffix in (".gz", ".bgz", ".bz2", ".xz", ".zst") else file).stem
-        if named.setdefault(name, file) != file:
-            raise InputError(f"{named[name]} and {file} are both tissue '{name}'. Remove or rename one.")
-    return dict(sorted(named.items()))
-
-
-def _pair_covariates(expression: dict[str, Path], given: Sequence[Path], problems: Problems) -> dict[str, Path]:
-    if not given:
-        return {}
-    files = name_tissues(given)
-    if len(files) == 1 and (len(expression) == 1 or (given[0].is_file() and not files.keys() & expression.keys())):
-        return dict.fromkeys(expression, next(iter(files.values())))
-    paired = {}
-    names = list(files)
-    for tissue, at in zip(expression, match_ids(list(expression), names), strict=True):
-        # Where tissue names run past the first dot, the covariate file's name goes on after them.
-        close = [names[at]] if at is not None else [n for n in names if files[n].name.startswith(tissue + ".")]
-        close = close or [n for n in names if _shared_stem(files[n], expression[tissue], expression)]
-        if len(close) == 1:
-            paired[tissue] = files[close[0]]
-        else:
-            problems.add(
-                f"Tissue {tissue} has {len(close)} covariate files in {examples(given)}, and needs one. "
-                f"Name it {tissue}.covariates.txt, or remove the tissue."
-            )
-    return paired
-
-
-def _shared_stem(covariates: Path, own: Path, expression: dict[str, Path]) -> bool:
-    """Whether the first two parts of the names agree, as in Brain.Cortex.covariates.txt, for this tissue alone."""
-    stem = covariates.name.split(".")[:2]
-    return [path for path in expression.values() if path.name.split(".")[:2] == stem] == [own]
-
-
-def _join(
-    name: str, file: ExpressionFile, covariate_file: Path | None, finder: DonorFinder, problems: Problems
-) -> Tissue:
-    columns = finder.by_donor(file.path, file.samples)
-    if not columns:
-        if covariate_file:
-            with problems.collect():
-                read_covariates(covariate_file, DonorFinder(file.samples, {}), file.samples)
-        raise InputError(
-            f"{file.path} shares no donor with the genotypes. It has {examples(file.samples)}; they have "
-            f"{examples(finder.donors)}. Use the same IDs, or give --sample-map."
-        )
-    counts = {"samples were dropped: no genotypes": len(file.samples) - len(columns)}
-    donors = sorted(columns)
-    values = np.empty((len(donors), 0))
-    if covariate_file:
-        covariates = read_covariates(covariate_file, finder, file.samples)
-        # A table for all tissues may list several samples of one donor, so this tissue's own samples come first.
-        own = match_ids([file.samples[columns[donor]] for donor in donors], covariates.samples)
-        rows = {donor: row for donor, row in zip(donors, own, strict=True) if row is not None}
-        rows = rows if len(rows) > len(donors) / 2 else finder.by_donor(covariate_file, covariates.samples)
-        donors = [donor for donor in donors if donor in rows]
-        if not donors:
-            raise InputError(f"{covariate_file} has none of the donors of {file.path}. Give that tissue's covariates.")
-        counts["samples were dropped: no covariates"] = len(columns) - len(donors)
-        values, n_missing = covariates.encode([rows[donor] for donor in donors])
-        counts["missing covariate values got the mean, or a level of their own"] = n_missing
-        counts["covariate columns are constant or collinear, and ignored"] = (
-            values.shape[1] + 1 - len(covariate_basis(values))
-        )
-    spellings = finder.names([file.samples[columns[donor]] for donor in donors])
-    counts["IDs matched only after ignoring case, punctuation or leading zeros"] = len(set(spellings) - set(donors))
-    return Tissue(name, file.path, covariate_file, donors, [columns[donor] for donor in donors], values, counts)
-
-
-def _too_small(tissue: Tissue, settings: Settings) -> str:
-    if len(tissue.donors) < settings.min_donors:
-        return f"{len(tissue.donors)} donors, fewer than {settings.min_donors}"
-    if len(tissue.donors) - len(covariate_basis(tissue.covariates)) < MIN_DOF:
-        return f"{len(tissue.donors)} donors, too few for {tissue.covariates.shape[1]} covariates and an effect"
-    return ""
 
 
 def _check_chromosomes(

@@ -13,23 +13,20 @@ from ebtwas.errors import InputError
 from ebtwas.formats.names import chromosome_key, without_version
 from ebtwas.formats.tables.annotation import Annotation, Locus
 from ebtwas.formats.tables.expression import ExpressionFile, looks_like_counts
-from ebtwas.prepare.check import Joined, Tissue
-from ebtwas.store.run import Run, read_table, write_table
+from ebtwas.prepare.check import Joined
+from ebtwas.prepare.donors import Tissue
+from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, genes_path, tissue_path
+from ebtwas.store.parquet import read_table, write_table
+from ebtwas.store.run import Run
 from ebtwas.workers import run_tasks
 
-GENES_PER_GROUP = 64
 NOWHERE = Locus("", 0, 0)
-
-
-def tissue_path(folder: Path, tissue: int) -> Path:
-    return folder / f"tissue-{tissue:03d}.parquet"
 
 
 def ingest_expression(run: Run, joined: Joined, jobs: int) -> list[str]:
     """Return the genes' chromosomes."""
-    folder = run.work("expression")
     if not run.is_done("expression"):
-        paths = [tissue_path(folder, index) for index in range(len(joined.tissues))]
+        paths = [tissue_path(run, index) for index in range(len(joined.tissues))]
         tasks = [
             (tissue, joined.annotation, run.settings.inverse_normal, path)
             for tissue, path in zip(joined.tissues, paths, strict=True)
@@ -37,13 +34,13 @@ def ingest_expression(run: Run, joined: Joined, jobs: int) -> list[str]:
         ]
         run_tasks("ingest", "tissues", _ingest_tissue, tasks, jobs)
         genes = _gene_table(joined.tissues, paths)
-        write_table(folder / "genes.parquet", genes)
+        write_table(genes_path(run), genes)
         column = {donor: index for index, donor in enumerate(joined.donors)}
         members = {
             "donors": [[column[donor] for donor in tissue.donors] for tissue in joined.tissues],
             "covariates": pa.array([tissue.covariates.ravel() for tissue in joined.tissues], pa.list_(pa.float64())),
         }
-        write_table(folder / "covariates.parquet", pa.table(members))
+        write_table(covariates_path(run), pa.table(members))
         tissues = [_describe(tissue, path) for tissue, path in zip(joined.tissues, paths, strict=True)]
         chromosomes = sorted(set(genes["chrom"].to_pylist()) - {""})
         run.finish("expression", {
@@ -86,7 +83,7 @@ def _inverse_normal(values: Array) -> Array:
 
 def _describe(tissue: Tissue, path: Path) -> dict[str, Any]:
     file = pq.ParquetFile(path)
-    facts = {key.decode(): int(value) for key, value in file.schema_arrow.metadata.items()}
+    facts = {name: int(file.schema_arrow.metadata[name.encode()]) for name in ("n_missing", "looks_like_counts")}
     sizes = {
         "n_donors": len(tissue.donors),
         "n_covariates": tissue.covariates.shape[1],

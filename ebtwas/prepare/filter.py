@@ -18,9 +18,11 @@ from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_file
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.tables.lists import read_variant_list
-from ebtwas.prepare.genotypes import STORAGE, piece_path
 from ebtwas.settings import Settings
-from ebtwas.store.run import Run, read_table, write_table
+from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
+from ebtwas.store.parquet import VERSION_STAMP, read_table, write_table
+from ebtwas.store.publishing import publish, tidy
+from ebtwas.store.run import Run
 from ebtwas.store.variants import GROUP_ROWS, SCHEMA, VARIANTS, chromosome_path
 from ebtwas.workers import run_tasks
 
@@ -30,9 +32,10 @@ RENAMED = "kept variants got an ID of position and alleles: theirs is missing or
 
 
 def filter_variants(run: Run, jobs: int) -> None:
+    """Nothing is published yet, so a filter that fails costs the run nothing."""
     chromosomes = run.summary("genotypes")["chromosomes"]
     folder = run.work("filter")
-    paths = [chromosome_path(folder, index) for index in range(len(chromosomes))]
+    paths = [chromosome_path(run, index) for index in range(len(chromosomes))]
     if not run.is_done("filter"):
         if run.settings.snp_list:
             _store_allow_list(Path(run.settings.snp_list), folder / "allowed.parquet")
@@ -50,8 +53,11 @@ def filter_variants(run: Run, jobs: int) -> None:
             )
         sizes = {chrom["key"]: footer.num_rows for chrom, footer in zip(chromosomes, footers, strict=True)}
         run.finish("filter", {"sizes": list(sizes.items()), "counts": counts})
-    run.commit()
+
+
+def publish_variants(run: Run) -> None:
     summary = run.summary("filter")
+    paths = [chromosome_path(run, index) for index in range(len(summary["sizes"]))]
     log.say_counts("filter", {**summary["counts"], "variants kept": sum(size for _, size in summary["sizes"])})
     if not run.has("variants"):
         tables = (
@@ -59,8 +65,8 @@ def filter_variants(run: Run, jobs: int) -> None:
             for path in paths
             for batch in pq.ParquetFile(path).iter_batches(columns=VARIANTS.names, use_threads=False)
         )
-        run.publish("variants", "filter", VARIANTS, tables)
-    run.tidy("filter")
+        publish(run, "variants", "filter", VARIANTS, tables, paths)
+    tidy(run, "filter")
 
 
 def _store_allow_list(source: Path, path: Path) -> None:
@@ -71,7 +77,7 @@ def _store_allow_list(source: Path, path: Path) -> None:
 
 def _row_groups(run: Run, groups: list[list[int]], columns: list[str] | None = None) -> Iterator[pa.Table]:
     for piece, members in groupby(groups, key=lambda group: group[0]):
-        with pq.ParquetFile(piece_path(run.work("genotypes"), piece)) as file:
+        with pq.ParquetFile(piece_path(run, piece)) as file:
             for _, number in members:
                 yield file.read_row_group(number, columns, use_threads=False)
 
@@ -84,8 +90,8 @@ def _filter_chromosome(run: Run, groups: list[list[int]], path: Path) -> None:
     masks = [_passes(table, allowed, settings, counts) for table, allowed in zip(sites, listed, strict=True)]
     if settings.prune:
         masks = _pruned(run, groups, masks, counts)
-    repeated = read_table(run.work("genotypes") / "repeated.parquet")["id_hash"].to_numpy()
-    with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **STORAGE) as writer:
+    repeated = read_table(repeated_path(run))["id_hash"].to_numpy()
+    with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **CALL_STORAGE) as writer:
         pending = SCHEMA.empty_table()
         last_sites: set[tuple[Any, ...]] = set()
         for table, mask in zip(_row_groups(run, groups), masks, strict=True):
@@ -96,7 +102,7 @@ def _filter_chromosome(run: Run, groups: list[list[int]], path: Path) -> None:
                 pending = pending.slice(full)
         if len(pending):
             writer.write_table(pending)
-        writer.add_key_value_metadata({"ebtwas": json.dumps(counts)})
+        writer.add_key_value_metadata({"ebtwas": json.dumps(counts), **VERSION_STAMP})
 
 
 def _passes(table: pa.Table, allowed: Array | None, settings: Settings, counts: Counter[str]) -> Array:

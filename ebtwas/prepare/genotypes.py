@@ -20,24 +20,20 @@ from ebtwas.formats.genotypes import calls
 from ebtwas.formats.genotypes.sources import Piece, split_into_pieces
 from ebtwas.formats.names import chromosome_key
 from ebtwas.prepare.check import Joined
-from ebtwas.store.run import Run, read_table, write_table
+from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
+from ebtwas.store.parquet import read_table, write_table
+from ebtwas.store.run import Run
 from ebtwas.workers import run_tasks
 
 SCHEMA = calls.SCHEMA.append(pa.field("id_hash", pa.uint64()))
 HASHES_IN_MEMORY = 8_000_000
-STORAGE = {"compression": "lz4", "use_dictionary": ["chrom", "ref", "alt"], "write_statistics": False}
-
-
-def piece_path(folder: Path, piece: int) -> Path:
-    return folder / f"piece-{piece:05d}.parquet"
 
 
 def ingest_genotypes(run: Run, joined: Joined, jobs: int) -> list[str]:
     """Return the variants' chromosomes."""
-    folder = run.work("genotypes")
     if not run.is_done("genotypes"):
         pieces = split_into_pieces(joined.genotypes, joined.donors, run.settings.dosage_field == "auto")
-        paths = [piece_path(folder, index) for index in range(len(pieces))]
+        paths = [piece_path(run, index) for index in range(len(pieces))]
         tasks = [(piece, path) for piece, path in zip(pieces, paths, strict=True) if not path.exists()]
         run_tasks("ingest", "pieces of genotypes", _ingest_piece, tasks, jobs)
         contents = [json.loads(pq.read_metadata(path).metadata[b"ebtwas"]) for path in paths]
@@ -49,7 +45,7 @@ def ingest_genotypes(run: Run, joined: Joined, jobs: int) -> list[str]:
                 f"{joined.genotypes[0].path} has no variants to read.{reasons} Give a file with genotype calls."
             )
         chromosomes = _arrange(pieces, contents)
-        write_table(folder / "repeated.parquet", pa.table({"id_hash": _repeated_hashes(paths, n_variants)}))
+        write_table(repeated_path(run), pa.table({"id_hash": _repeated_hashes(paths, n_variants)}))
         summary = {
             "n_donors": len(joined.donors),
             "n_variants": n_variants,
@@ -65,7 +61,7 @@ def ingest_genotypes(run: Run, joined: Joined, jobs: int) -> list[str]:
 def _ingest_piece(piece: Piece, path: Path) -> None:
     counts: Counter[str] = Counter()
     groups = []
-    with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **STORAGE) as writer:
+    with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **CALL_STORAGE) as writer:
         for batch in piece.read(counts):
             for name, part in _by_chromosome(batch):
                 pos = part["pos"].to_numpy()

@@ -8,12 +8,14 @@ from ebtwas.prepare.check import Inputs, check, no_common_chromosome
 from ebtwas.prepare.expression import ingest_expression
 from ebtwas.prepare.genotypes import ingest_genotypes
 from ebtwas.settings import Settings
-from ebtwas.store.run import Run, hash_of, is_vacant, require_run_or_vacant
+from ebtwas.store.manifest import earlier_run
+from ebtwas.store.publishing import commit, tidy
+from ebtwas.store.run import Run, hash_of
 
 
 def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
-    """An earlier run in `out` stays whole until the new inputs have been read without fault."""
-    require_run_or_vacant(out)
+    """An earlier run in `out` stays as it is until the caller commits the new one."""
+    earlier = earlier_run(out)
     joined = check(inputs, settings)
     genotype_files = [path for file in joined.genotypes for path in file.files]
     tissue_files = [path for t in joined.tissues for path in (t.expression, t.covariate_file) if path]
@@ -31,17 +33,17 @@ def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
         "genotypes": hash_of([[digests[path] for path in genotype_files], joined.donors]),
         "expression": hash_of([tissues, joined.dropped_tissues]),
     }
-    run = Run(out, settings, keys, {str(path.absolute()): value for path, value in digests.items()})
-    run = run.with_settings(settings, "expression", "filter", "assign", "model")
-    if is_vacant(out):
-        run.commit()
+    files = {str(path.absolute()): value for path, value in digests.items()}
+    run = Run(out, settings, keys, files, aliases=earlier.aliases if earlier else {})
+    run = run.with_settings(settings, "expression", "filter", "plan", "model")
+    if earlier is None:
+        commit(run)
     gene_chromosomes = ingest_expression(run, joined, jobs)
     variant_chromosomes = ingest_genotypes(run, joined, jobs)
     if not match_chromosomes(map(chromosome_key, gene_chromosomes), {chromosome_key(c) for c in variant_chromosomes}):
         raise no_common_chromosome(
             str(joined.genotypes[0].path), variant_chromosomes, str(joined.tissues[0].expression), gene_chromosomes
         )
-    run.commit()
-    run.tidy("expression")
-    run.tidy("genotypes")
+    tidy(run, "expression")
+    tidy(run, "genotypes")
     return run

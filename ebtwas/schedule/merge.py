@@ -1,4 +1,4 @@
-"""`merge` and `status`: which shards are done, and joining them."""
+"""`merge`: which shards are done, and joining them."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,13 +6,13 @@ from pathlib import Path
 
 from ebtwas import log
 from ebtwas.errors import InputError
-from ebtwas.formats.files import digest
-from ebtwas.schedule.runner import publish_stage, unfinished
+from ebtwas.schedule.runner import publish_stage
 from ebtwas.schedule.shards import as_array, owners, receipts
-from ebtwas.store.run import PUBLISHED, Run
-from ebtwas.store.schemas import STAGE_TABLES
-from ebtwas.train.plan import Block, blocks_of, planned_genes
-from ebtwas.train.prior import ensure_priors
+from ebtwas.store.blocks import Block, blocks_of, plan_path, read_plan, unfinished
+from ebtwas.store.manifest import read_manifest
+from ebtwas.store.publishing import differences
+from ebtwas.store.run import Run
+from ebtwas.store.stages import BLOCK_STAGES, STAGES
 
 
 @dataclass
@@ -39,16 +39,17 @@ class Progress:
         return "; ".join(parts) or f"{self.blocks_left} blocks of genes are not done"
 
 
-def _progress(run: Run, blocks: list[Block], required: str | None = None) -> dict[str, Progress]:
-    found = {stage: receipts(run, stage) for stage in STAGE_TABLES}
+def progress_of(run: Run, blocks: list[Block], required: str | None = None) -> dict[str, Progress]:
+    found = {stage: receipts(run, stage) for stage in BLOCK_STAGES}
+    if not run.settings.cv and required != "cv":  # Shards of earlier settings are no sign that scores are wanted.
+        found["cv"] = {shard: current for shard, current in found["cv"].items() if current}
     result = {}
     for stage, own in found.items():
-        left = {block.number for block in unfinished(run, stage, blocks)}
-        published = all(run.has(name) for name in STAGE_TABLES[stage] if name in PUBLISHED)
-        state = result[stage] = Progress(
-            len(left), published or stage == required or bool(own) or len(left) < len(blocks)
-        )
-        if published and not left:
+        left = unfinished(run, stage, blocks)
+        begun = len(left) < len(blocks) and (run.settings.cv or stage != "cv" or not left)
+        published = run.has(STAGES[stage].publishes[0])
+        state = result[stage] = Progress(len(left), published or stage == required or bool(own) or begun)
+        if not left:
             continue
         # The split that is nearest to complete is the one meant. A stage with no receipt follows the other stages.
         votes = own or {
@@ -72,15 +73,19 @@ def _progress(run: Run, blocks: list[Block], required: str | None = None) -> dic
 
 def merge(run: Run, last: str | None = None) -> None:
     """Stages that no shard has begun are passed over, unless they are `last`."""
-    if last not in (None, *STAGE_TABLES):
-        raise InputError(f"--require is '{last}'. Choose from: {', '.join(STAGE_TABLES)}.")
-    genes = planned_genes(run)
-    progress = _progress(run, blocks_of(genes), last)
+    if last not in (None, *BLOCK_STAGES):
+        raise InputError(f"--require is '{last}'. Choose from: {', '.join(BLOCK_STAGES)}.")
+    if not run.is_done("filter") and run.is_published(last or "fit"):  # a finished run, copied without work/
+        return
+    run.summary("filter")
+    no_shards = f"{run.path} has no shards to merge. Run `ebtwas assign {run.path} --shard I/N` and the later stages."
+    if not plan_path(run).exists():
+        raise InputError(no_shards)
+    genes = read_plan(run)
+    progress = progress_of(run, blocks_of(genes), last)
     started = {stage: state for stage, state in progress.items() if state.started}
     if not started:
-        raise InputError(
-            f"{run.path} has no shards to merge. Run `ebtwas assign {run.path} --shard I/N` and the later stages."
-        )
+        raise InputError(no_shards)
     broken = {stage: state for stage, state in started.items() if not state.complete}
     if broken:
         count = max(state.count for state in broken.values())
@@ -96,24 +101,17 @@ def merge(run: Run, last: str | None = None) -> None:
         if stage in started:
             publish_stage(run, stage, genes)
         log.say(f"merge: {stage} is merged" if stage in started else f"merge: {stage} has not been run")
-    ensure_priors(run, 1, for_fit="fit" in started, for_cv=False)
 
 
-def status(run: Run) -> str:
-    ingested = run.is_done("expression") and run.is_done("genotypes")
-    states = {"ingest": "done" if ingested else "not done", "filter": "done" if run.has("variants") else "not done"}
-    states |= dict.fromkeys(STAGE_TABLES, "not done")
-    if ingested and run.is_done("filter"):
-        for stage, state in _progress(run, blocks_of(planned_genes(run))).items():
-            if state.complete:
-                merged = all(run.has(name) for name in STAGE_TABLES[stage] if name in PUBLISHED)
-                states[stage] = "done" if merged else "all shards are finished; run `ebtwas merge`"
-            elif state.started:
-                states[stage] = state.faults()
-    lines = [f"{run.path}: preset {run.settings.preset}, methods {', '.join(run.settings.methods)}"]
-    lines += [f"  {stage:<8}{state}" for stage, state in states.items()]
-    return "\n".join(lines + [f"  {path} has changed since it was read" for path in changed_inputs(run)])
-
-
-def changed_inputs(run: Run) -> list[str]:
-    return [path for path, known in run.files.items() if Path(path).is_file() and digest(Path(path)) != known]
+def require_prepared(run: Run, record: Path) -> None:
+    """`record` is the manifest as a submission's first job left it, and exists only if that job succeeded."""
+    if not record.exists():
+        raise InputError(
+            f"The prepare job did not finish, so any results in {run.path} are not this submission's. "
+            f"See its log in {record.parent.parent}, and submit again."
+        )
+    prepared = read_manifest(record, run.path)
+    if any(prepared.key(stage) != run.key(stage) for stage in BLOCK_STAGES):
+        raise InputError(
+            f"{run.path} was changed after this submission prepared it with {differences(prepared, run)}. Submit again."
+        )

@@ -1,4 +1,4 @@
-"""Run a per-gene stage over all blocks or one shard's, and publish its tables."""
+"""Run a stage over all blocks or one shard's, and publish its tables."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -9,22 +9,27 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.prepare.check import Inputs
-from ebtwas.prepare.filter import filter_variants
+from ebtwas.prepare.filter import filter_variants, publish_variants
 from ebtwas.prepare.ingest import ingest
 from ebtwas.schedule.shards import Shard, write_receipt
 from ebtwas.settings import Settings
-from ebtwas.store.run import PUBLISHED, Run, read_table, write_table
-from ebtwas.store.schemas import SCHEMAS, STAGE_TABLES
-from ebtwas.train.assign import assign_block, block_path
+from ebtwas.store.blocks import Block, Gene, block_paths, blocks_of, plan_path, read_block, unfinished, write_block
+from ebtwas.store.ingested import tissue_names
+from ebtwas.store.publishing import commit, outdated, publish, tidy
+from ebtwas.store.run import Run
+from ebtwas.store.schemas import SCHEMAS
+from ebtwas.store.stages import STAGES
+from ebtwas.train.assign import assign_block
 from ebtwas.train.cv import cv_block
 from ebtwas.train.fit import fit_block, options_of
 from ebtwas.train.genes import gene_table
 from ebtwas.train.ols import ols_block
-from ebtwas.train.plan import Block, Gene, blocks_of, planned_genes
-from ebtwas.train.prior import ensure_priors
+from ebtwas.train.plan import ensure_plan
+from ebtwas.train.prior import ensure_prior
 from ebtwas.workers import run_tasks
 
-WORKERS: dict[str, Callable[[Run, Block], dict[str, pa.Table]]] = {
+# Each takes the run, a block, and the methods to compute if the stage has any.
+WORKERS: dict[str, Callable[..., dict[str, pa.Table]]] = {
     "assign": assign_block,
     "ols": ols_block,
     "fit": fit_block,
@@ -32,64 +37,115 @@ WORKERS: dict[str, Callable[[Run, Block], dict[str, pa.Table]]] = {
 }
 
 
+def stages_of(settings: Settings) -> list[str]:
+    """The per-gene stages of a whole run."""
+    return [stage for stage in WORKERS if settings.cv or stage != "cv"]
+
+
 def run_all(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
-    run = ingest(inputs, out, settings, jobs)
-    filter_variants(run, jobs)
-    for stage in ("assign", "ols"):
-        run_stage(run, stage, jobs)
-    ensure_priors(run, jobs, for_fit=True, for_cv=settings.cv)
-    for stage in ("fit", "cv") if settings.cv else ("fit",):
+    run = run_filter(run_ingest(inputs, out, settings, jobs), jobs)
+    for stage in stages_of(settings):
         run_stage(run, stage, jobs)
     return run
 
 
-def unfinished(run: Run, stage: str, blocks: list[Block]) -> list[Block]:
-    folder = run.work(stage)
-    present = {path.name for path in folder.iterdir()} if folder.exists() else set()
-    return [block for block in blocks if not all(block.file_name(name) in present for name in STAGE_TABLES[stage])]
+def run_ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
+    return _adopt(ingest(inputs, out, settings, jobs), jobs)
 
 
-def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> None:
-    genes = planned_genes(run)
+def run_filter(run: Run, jobs: int) -> Run:
+    run = run.with_current_code(["filter"])
+    filter_variants(run, jobs)
+    publish_variants(_adopt(run, jobs))
+    return run
+
+
+def run_priors(run: Run, jobs: int) -> None:
+    stages = [stage for stage in stages_of(run.settings) if run.learns_prior(stage)]
+    if stages:
+        run = _with_plan(run.with_current_code(STAGES[stage].prior for stage in stages))
+        commit(run)
+    for stage in stages:
+        ensure_prior(run, stage, jobs)
+
+
+def _adopt(run: Run, jobs: int) -> Run:
+    """Settings that would withdraw results must first show that they leave variants and genes to work on."""
+    if outdated(run):
+        filter_variants(run, jobs)
+        run = _with_plan(run)
+    commit(run)
+    return run
+
+
+def _with_plan(run: Run) -> Run:
+    if not plan_path(run).exists():
+        run = run.with_settings(run.settings, "plan").with_current_code(["plan"])
+        ensure_plan(run)
+    return run
+
+
+def _at_current_code(run: Run, stage: str) -> Run:
+    """New weights also withdraw the scores of an older revision. New scores leave the weights alone."""
+    if stage == "fit":
+        return run.with_current_code(["fit", "cv"], run.methods("fit"))
+    return run.with_current_code(["plan", "assign"] if stage == "assign" else [stage])
+
+
+def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> Run:
+    if not shard and not run.is_done("filter") and run.is_published(stage):  # a finished run, copied without work/
+        commit(run)
+        return run
+    run = _at_current_code(run, stage)
+    flag = f" --shard {shard}" if shard else ""
+    not_assigned = f"{run.path}: assign is not done for these settings. Run `ebtwas assign {run.path}{flag}` first."
+    if stage != "assign" and run.is_done("filter") and not plan_path(run).exists():
+        raise InputError(not_assigned)
+    genes = ensure_plan(run)
     blocks = shard.take(blocks_of(genes)) if shard else blocks_of(genes)
     if stage != "assign" and unfinished(run, "assign", blocks):
-        flag = f" --shard {shard}" if shard else ""
-        raise InputError(
-            f"{run.path}: assign is not done for these settings. Run `ebtwas assign {run.path}{flag}` first."
-        )
-    if stage in ("fit", "cv"):  # Bad options must fail before earlier results are withdrawn.
-        options_of(run.settings, [tissue["name"] for tissue in run.summary("expression")["tissues"]])
-    run.commit()
-    todo = unfinished(run, stage, blocks)
-    if len(todo) < len(blocks):
-        log.say(f"{stage}: {len(blocks) - len(todo):,} of {len(blocks):,} blocks of genes are already done")
-    if todo:
-        ensure_priors(run, jobs, for_fit=stage == "fit", for_cv=stage == "cv")
-    tasks = [(run, stage, block) for block in sorted(todo, key=lambda block: -block.work)]
-    run_tasks(stage, "blocks of genes", _do_block, tasks, jobs)
+        raise InputError(not_assigned)
+    if run.methods(stage):  # Bad options must fail before earlier results are withdrawn.
+        options_of(run.settings, tissue_names(run))
+    commit(run)
+    lacking = unfinished(run, stage, blocks)
+    _say_what_is_done(run, stage, lacking, len(blocks))
+    if lacking:
+        ensure_prior(run, stage, jobs)
+    todo = sorted((block for block in blocks if block.number in lacking), key=lambda block: -block.work)
+    run_tasks(stage, "blocks of genes", _do_block, [(run, stage, block, lacking[block.number]) for block in todo], jobs)
     if shard:
         write_receipt(run, stage, shard)
         log.say(f"{stage}: shard {shard} is done, with {sum(len(block.genes) for block in blocks):,} genes")
     else:
         publish_stage(run, stage, genes)
+    return run
 
 
-def _do_block(run: Run, stage: str, block: Block) -> None:
-    tables = WORKERS[stage](run, block)
-    for name in STAGE_TABLES[stage]:
-        write_table(block_path(run, stage, name, block), tables[name])
+def _say_what_is_done(run: Run, stage: str, lacking: dict[int, list[str]], total: int) -> None:
+    left = Counter(part for parts in lacking.values() for part in parts)
+    for part in run.parts(stage):
+        if done := total - left[part]:
+            log.say(f"{stage}: {done:,} of {total:,} blocks of genes are already done" + f" by {part}" * bool(part))
+
+
+def _do_block(run: Run, stage: str, block: Block, parts: list[str]) -> None:
+    write_block(run, stage, block, parts, WORKERS[stage](run, block, *filter(None, parts)))
 
 
 def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
-    blocks = blocks_of(genes)
-    for name in STAGE_TABLES[stage]:
-        if name in PUBLISHED and not run.has(name):
-            run.publish(name, stage, SCHEMAS[name], (read_table(block_path(run, stage, name, b)) for b in blocks))
-    if stage == "fit" or (stage == "assign" and not run.has("genes")):
+    blocks, declared = blocks_of(genes), STAGES[stage]
+    sources = [path for block in blocks for path in block_paths(run, stage, declared.tables[-1], block)]
+    for name in declared.tables:
+        if name in declared.publishes and not run.has(name):
+            publish(run, name, stage, SCHEMAS[name], (read_block(run, stage, name, b) for b in blocks), sources)
+    if stage == "fit" or (stage == "assign" and not run.has("genes", "fit")):
         table = gene_table(run, genes, fitted=stage == "fit")
-        run.publish("genes", stage, SCHEMAS["genes"], [table])
+        publish(run, "genes", stage, SCHEMAS["genes"], [table], sources)
         outcomes = Counter(zip(table["status"].to_pylist(), table["reason"].to_pylist(), strict=True))
         log.say_counts(
             stage, {f"genes {status}: {reason}": count for (status, reason), count in outcomes.most_common()}
         )
-    run.tidy(stage)
+    if stage == "fit":
+        ensure_prior(run, stage, 1)
+    tidy(run, stage)

@@ -8,8 +8,8 @@ from itertools import groupby
 
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import write_text
+from ebtwas.store.blocks import Block
 from ebtwas.store.run import Run, read_json
-from ebtwas.train.plan import Block
 
 MAX_SHARDS = 100_000
 

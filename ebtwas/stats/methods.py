@@ -1,42 +1,51 @@
-"""The one table of methods, which `fit`, `cv`, `regress` and the studies all read."""
+"""The one table of methods. Functions are named rather than imported, so that `--help` can read it without NumPy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
 
-from ebtwas.stats import shrinkage
-from ebtwas.stats.enet import fit_enet
-from ebtwas.stats.finemap.fit import fit_finemap
-from ebtwas.stats.isa import fit_isa
-from ebtwas.stats.least_squares import Moments
-from ebtwas.stats.mash import fit_mash
-from ebtwas.stats.mixture import fit_components, fit_lls
-from ebtwas.stats.training import Estimate, Options, Training
-from ebtwas.stats.utmost import fit_utmost
-
-FromMoments = Callable[[Moments, Options], Estimate]
+if TYPE_CHECKING:
+    from ebtwas.stats.least_squares import Moments
+    from ebtwas.stats.training import Estimate, Options, Training
 
 
 @dataclass(frozen=True)
 class Method:
-    fit: Callable[[Training, Options], Estimate]
-    from_moments: FromMoments | None = None  # set where summary statistics are enough
+    help: str
+    reads: tuple[str, ...]  # the settings that can change its weights
+    on_data: str = ""
+    on_moments: str = ""  # set where cross-products are enough
     whole_window: bool = False  # takes every cis-SNP instead of the selected ones
+    learns_prior: bool = False
+    revision: int = 1  # Raise it with any change to the method's results, so that stored ones are not reused.
+
+    def fit(self, data: "Training", options: "Options") -> "Estimate":
+        if not self.on_data:
+            return self.fit_moments(data.moments, options)
+        return resolve_name(f"ebtwas.stats.{self.on_data}")(data, options)
+
+    def fit_moments(self, moments: "Moments", options: "Options") -> "Estimate":
+        return resolve_name(f"ebtwas.stats.{self.on_moments}")(moments, options)
 
 
-def _on_moments(fit: FromMoments) -> Method:
-    return Method(lambda data, options: fit(data.moments, options), fit)
-
-
+_POOLED = ("pooled_variance",)
+_SHRUNK = (*_POOLED, "tissue_similarity")
+_TUNED = ("inner_folds", "seed")
 METHODS: dict[str, Method] = {
-    "ols": _on_moments(shrinkage.fit_ols),
-    "ls": _on_moments(partial(shrinkage.shrink, rule=shrinkage.clipped_rule)),
-    "ls-r": _on_moments(partial(shrinkage.shrink, rule=shrinkage.authors_rule)),
-    "uls": _on_moments(partial(shrinkage.shrink, rule=shrinkage.unbiased_risk_rule)),
-    "lls": Method(fit_lls, fit_components),
-    "utmost": Method(fit_utmost),
-    "isa": _on_moments(fit_isa),
-    "mash": _on_moments(fit_mash),
-    "enet": Method(fit_enet, whole_window=True),
-    "finemap": Method(fit_finemap, whole_window=True),
-}
+    "ols": Method("Least squares in each tissue, on the chosen SNPs.", _POOLED, on_moments="shrinkage:fit_ols"),
+    "ls": Method("The paper's linear shrinkage across tissues.", _SHRUNK, on_moments="shrinkage:fit_ls"),
+    "ls-r": Method("ls as in the authors' R code, for comparing with it.", _SHRUNK, on_moments="shrinkage:fit_ls_r"),
+    "uls": Method("ls with the bandwidth of least estimated risk.", _SHRUNK, on_moments="shrinkage:fit_uls"),
+    "lls": Method(
+        "A mixture of ls rules over groups of tissues.", (*_POOLED, *_TUNED, "components"), "mixture:fit_lls",
+        "mixture:fit_components",
+    ),
+    "utmost": Method("A lasso within tissues and a group lasso across them.", (*_POOLED, *_TUNED), "utmost:fit_utmost"),
+    "isa": Method("Low-rank denoising of the least-squares effects.", _POOLED, on_moments="isa:fit_isa"),
+    "mash": Method("A mixture prior on each SNP's least-squares effects.", _POOLED, on_moments="mash:fit_mash"),
+    "enet": Method("PredictDB's elastic net, one tissue at a time. Slow.", _TUNED, "enet:fit_enet", whole_window=True),
+    "finemap": Method(
+        "Bayesian fine-mapping of the whole window in all tissues at once.", ("max_weights",),
+        "finemap.fit:fit_finemap", whole_window=True, learns_prior=True,
+    ),
+}  # fmt: skip

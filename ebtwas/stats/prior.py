@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.stats.selection import distance_prior
 
 # The variance of one effect, averaged over the tissues that have it.
 SCALES = 0.0005 * 3.0 ** np.arange(8)
@@ -46,6 +45,11 @@ class Prior:
 
     def as_arrays(self) -> dict[str, Array]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def distance_prior(distance: Array) -> Array:
+    """Relative odds that a SNP is an eQTL: a heavy-tailed fall with distance to the TSS."""
+    return 1 / (distance + 10_000.0)
 
 
 def distance_bins(distance: Array) -> Array:

@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.stats.prior import distance_prior
 from ebtwas.stats.training import Training
 
 # Shares of expression variance that one SNP may explain, as the stepwise Bayes factors assume.
@@ -71,11 +72,6 @@ def stouffer(z: Array, distance: Array, p_value: float) -> Array:
     passed = np.flatnonzero((combined >= -NormalDist().inv_cdf(p_value / 2)) & tested.any(axis=0))
     # SNPs in perfect LD tie, up to rounding; the one nearest the TSS goes first.
     return passed[np.lexsort((distance[passed], -np.round(combined[passed], 3)))]
-
-
-def distance_prior(distance: Array) -> Array:
-    """Relative odds that a SNP is an eQTL: a heavy-tailed fall with distance to the TSS."""
-    return 1 / (distance + 10_000.0)
 
 
 def stepwise(data: Training, max_snps: int) -> Array:

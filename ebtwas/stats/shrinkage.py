@@ -79,6 +79,18 @@ def shrink(moments: Moments, options: Options, rule: Rule) -> Estimate:
     return Estimate(fit.effects(fit.whitened @ matrix), sd, tuning=shrinker.tuning)
 
 
+def fit_ls(moments: Moments, options: Options) -> Estimate:
+    return shrink(moments, options, clipped_rule)
+
+
+def fit_ls_r(moments: Moments, options: Options) -> Estimate:
+    return shrink(moments, options, authors_rule)
+
+
+def fit_uls(moments: Moments, options: Options) -> Estimate:
+    return shrink(moments, options, unbiased_risk_rule)
+
+
 def fit_ols(moments: Moments, options: Options) -> Estimate:
     fit = moments.least_squares
     return Estimate(fit.effects(fit.whitened), fit.effect_sd(options.pooled_variance))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design, covariate_fits, snp_squares
 from ebtwas.stats.least_squares import NO_VARIATION, Moments
-
-if TYPE_CHECKING:
-    from ebtwas.stats.prior import Prior
+from ebtwas.stats.prior import Prior
 
 MIN_DOF = 2
 
@@ -25,7 +23,7 @@ class Options:
     components: int | None = None  # of `lls`; None chooses on validation data
     inner_folds: int | None = None  # for tuning; None takes the method's own default
     similarity: Array | None = None  # tissues x tissues
-    prior: "Prior | None" = None
+    prior: Prior | None = None
     max_weights: int = 200
     seed: int = 0
 

@@ -32,13 +32,8 @@ SCHEMAS = {
         "chrom": TEXT, "start": COUNT, "end": COUNT,
     }),
 }  # fmt: skip
-# The last table of a stage is written last, and marks a block as finished.
-STAGE_TABLES = {
-    "assign": ("snps", "selected"),
-    "ols": ("ols",),
-    "fit": ("weights", "inclusion", "fits"),
-    "cv": ("scores",),
-}
+# Of weights that are written as text.
+TSV_COLUMNS = ["gene_id", "tissue", "variant_id", "chrom", "pos", "ref", "alt", "method", "weight", "sd"]
 
 
 class Rows:

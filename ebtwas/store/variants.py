@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
-from ebtwas.store.run import Run, read_table
+from ebtwas.store.parquet import read_table
+from ebtwas.store.run import Run
 
 GROUP_ROWS = 2048
 VARIANTS = pa.schema(
@@ -25,8 +26,20 @@ VARIANTS = pa.schema(
 SCHEMA = VARIANTS.append(pa.field("calls", pa.binary()))
 
 
-def chromosome_path(folder: Path, chromosome: int) -> Path:
-    return folder / f"chromosome-{chromosome:04d}.parquet"
+def chromosome_path(run: Run, chromosome: int) -> Path:
+    return run.work("filter") / f"chromosome-{chromosome:04d}.parquet"
+
+
+def published_variants(run: Run, indexes: Array) -> pa.Table:
+    """These rows of `variants.parquet`, which holds no calls and needs no `work/`. `indexes` is sorted."""
+    parts, start = [VARIANTS.empty_table()], 0
+    with pq.ParquetFile(run.require("variants")) as file:
+        for group in range(file.num_row_groups):
+            stop = start + file.metadata.row_group(group).num_rows
+            if len(rows := indexes[slice(*np.searchsorted(indexes, [start, stop]))]):
+                parts.append(file.read_row_group(group).take(rows - start))
+            start = stop
+    return pa.concat_tables(parts).combine_chunks()
 
 
 class VariantStore:
@@ -35,11 +48,11 @@ class VariantStore:
         self.keys: list[str] = [key for key, _ in sizes]
         self.starts = np.r_[0, np.cumsum([size for _, size in sizes])]
         self.n_donors: int = run.summary("genotypes")["n_donors"]
-        self._folder = run.work("filter")
+        self._run = run
         self._footers: dict[int, pq.FileMetaData] = {}
 
     def column(self, chromosome: int, name: str) -> pa.ChunkedArray:
-        return read_table(chromosome_path(self._folder, chromosome), [name])[name]
+        return read_table(chromosome_path(self._run, chromosome), [name])[name]
 
     def read(self, indexes: Array, columns: list[str] | None = None) -> pa.Table:
         """`indexes` is sorted."""
@@ -47,7 +60,7 @@ class VariantStore:
         chromosomes = np.searchsorted(self.starts, indexes, side="right") - 1
         for chromosome in np.unique(chromosomes).tolist():
             rows = indexes[chromosomes == chromosome] - self.starts[chromosome]
-            path = chromosome_path(self._folder, chromosome)
+            path = chromosome_path(self._run, chromosome)
             with pq.ParquetFile(path, metadata=self._footers.get(chromosome)) as file:
                 self._footers[chromosome] = file.metadata
                 for group in np.unique(rows // GROUP_ROWS).tolist():

@@ -14,7 +14,7 @@ from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import write_text
 from ebtwas.prepare.check import Inputs
-from ebtwas.store.run import open_run
+from ebtwas.store.manifest import open_run
 from ebtwas.studies.tables import write_table
 
 # Preset, method, and whether it is slow: those run on a few genes, without cross-validation.

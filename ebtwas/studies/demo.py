@@ -4,17 +4,17 @@ from pathlib import Path
 
 import pandas as pd
 
+from ebtwas.downstream.comparison import comparison
 from ebtwas.downstream.export import export
 from ebtwas.downstream.models import Models
 from ebtwas.downstream.report import write_report
 from ebtwas.errors import InputError
 from ebtwas.schedule.runner import run_all
 from ebtwas.settings import resolve
-from ebtwas.store.run import is_vacant
+from ebtwas.store.manifest import is_vacant
 from ebtwas.studies.accuracy import cohort_inputs, recovered
 from ebtwas.studies.cohort import Size
 from ebtwas.studies.cohort_files import write_cohort
-from ebtwas.train.cv import comparison
 
 
 def run_demo(out: Path, jobs: int) -> str:

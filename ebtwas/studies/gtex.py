@@ -7,7 +7,7 @@ import pandas as pd
 
 from ebtwas.errors import InputError
 from ebtwas.formats.files import first_bytes
-from ebtwas.store.run import open_run
+from ebtwas.store.manifest import open_run
 from ebtwas.studies.tables import write_table
 
 MOST_SNPS = {"PMSE": float("inf"), "PMSE_10": 10, "PMSE_5": 5}

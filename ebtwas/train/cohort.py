@@ -11,15 +11,16 @@ import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes.calls import centred_dosages
-from ebtwas.prepare.expression import GENES_PER_GROUP, tissue_path
 from ebtwas.stats.design import Design, make_design, snp_squares
 from ebtwas.stats.fitting import Split, make_splits
 from ebtwas.stats.folds import donor_folds, tissue_folds
 from ebtwas.stats.training import Training
-from ebtwas.store.run import Run, read_table
+from ebtwas.store.blocks import Gene
+from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, tissue_path
+from ebtwas.store.parquet import read_table
+from ebtwas.store.run import Run
 from ebtwas.store.schemas import SITE
 from ebtwas.store.variants import VariantStore
-from ebtwas.train.plan import Gene
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Cohort:
         summary = run.summary("expression")
         self.run, self.variants = run, VariantStore(run)
         self.tissues: list[str] = [tissue["name"] for tissue in summary["tissues"]]
-        table = read_table(run.work("expression") / "covariates.parquet")
+        table = read_table(covariates_path(run))
         self._members = [row.values.to_numpy() for row in table["donors"]]
         self.observed = np.zeros((len(self.tissues), len(summary["donors"])), bool)
         covariates = []
@@ -67,9 +68,8 @@ class Cohort:
     def expression(self, genes: Sequence[Gene]) -> Array:
         """Genes x tissues x donors, NaN where unmeasured."""
         values = np.full((len(genes), *self.observed.shape), np.nan)
-        folder = self.run.work("expression")
         for tissue, rows in enumerate(np.array([gene.rows for gene in genes]).T):
-            path, members = tissue_path(folder, tissue), self._members[tissue]
+            path, members = tissue_path(self.run, tissue), self._members[tissue]
             with pq.ParquetFile(path, metadata=self._footers.get(path)) as file:
                 self._footers[path] = file.metadata
                 for group in np.unique(rows[rows >= 0] // GENES_PER_GROUP).tolist():

@@ -4,25 +4,24 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ebtwas.stats.fitting import cross_validate
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.selection import select
-from ebtwas.store.run import Run, read_table
+from ebtwas.store.blocks import Block, assigned_snps
+from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
-from ebtwas.train.assign import assigned_snps, selection_of
+from ebtwas.train.assign import selection_of
 from ebtwas.train.cohort import cohort_of
 from ebtwas.train.fit import options_of
-from ebtwas.train.plan import Block
 from ebtwas.train.prior import load_prior
 
 
-def cv_block(run: Run, block: Block) -> dict[str, pa.Table]:
+def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     cohort, settings = cohort_of(run), run.settings
-    methods, selection = settings.scored_methods, selection_of(settings)
+    selection = selection_of(settings)
     options = [options_of(settings, cohort.tissues)] * settings.folds
-    if "finemap" in methods:
+    if any(METHODS[name].learns_prior for name in methods):
         options = [replace(own, prior=load_prior(run, fold)) for fold, own in enumerate(options)]
     needs_selection = not all(METHODS[name].whole_window for name in methods)
     assigned = assigned_snps(run, block) if settings.select_once else {}
@@ -39,20 +38,3 @@ def cv_block(run: Run, block: Block) -> dict[str, pa.Table]:
             columns = {column: values[scored] for column, values in columns.items()}
             rows.add(len(scored), {"gene_id": loaded.gene.gene_id, "method": name, **columns})
     return {"scores": rows.table()}
-
-
-def comparison(run: Run) -> str:
-    """The methods side by side, averaged over gene-tissue pairs."""
-    scores = read_table(run.require("scores"), ["method", "pmse", "null_pmse", "r2", "pval"])
-    if len(scores) == 0:
-        return "No gene could be scored; genes.parquet says why."
-    lines = [f"{'method':<10}{'pairs':>10}{'PMSE':>12}{'PMSE/mean':>11}{'mean r2':>9}{'p < 0.05':>10}"]
-    for method in run.settings.scored_methods:
-        own = scores.filter(pc.equal(scores["method"], method))
-        pmse, null, r2, pval = (own[name].to_numpy() for name in ("pmse", "null_pmse", "r2", "pval"))
-        lines.append(
-            f"{method:<10}{len(own):>10,}{pmse.mean():>12.5g}{(pmse / null).mean():>11.4f}{r2.mean():>9.4f}"
-            f"{(pval < 0.05).mean():>10.1%}"
-        )
-    lines.append(f"{'mean alone':<10}{len(own):>10,}{null.mean():>12.5g}{1:>11.4f}")
-    return "\n".join(lines)

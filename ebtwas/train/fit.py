@@ -1,11 +1,13 @@
 """`fit`: each method's weights, on all donors."""
 
 import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from ebtwas.arrays import Array
 from ebtwas.formats.tables.matrix import read_similarity
 from ebtwas.settings import Settings
 from ebtwas.stats.fitting import fit_methods
@@ -13,11 +15,10 @@ from ebtwas.stats.methods import METHODS
 from ebtwas.stats.prior import Prior
 from ebtwas.stats.selection import marginal_z
 from ebtwas.stats.training import Options
-from ebtwas.store.run import Run, read_table
+from ebtwas.store.blocks import Block, assigned_snps, read_block
+from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
-from ebtwas.train.assign import assigned_snps, block_path
-from ebtwas.train.cohort import cohort_of
-from ebtwas.train.plan import Block
+from ebtwas.train.cohort import GeneData, cohort_of
 from ebtwas.train.prior import load_prior
 
 MIN_INCLUSION = 0.001
@@ -31,22 +32,30 @@ def options_of(settings: Settings, tissues: list[str], prior: Prior | None = Non
     )  # fmt: skip
 
 
-def fit_block(run: Run, block: Block) -> dict[str, pa.Table]:
-    cohort, assigned, methods = cohort_of(run), assigned_snps(run, block), run.settings.methods
-    options = options_of(run.settings, cohort.tissues, load_prior(run, None) if "finemap" in methods else None)
-    selected = read_table(block_path(run, "assign", "selected", block)).to_pydict()
-    reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
-    names = np.array(cohort.tissues, object)
-    weights, inclusion, fits = Rows("weights"), Rows("inclusion"), Rows("fits")
-    snps_to_load = None
-    if not any(METHODS[name].whole_window for name in methods):
+def _genes(run: Run, block: Block, methods: Sequence[str]) -> Iterator[tuple[GeneData, Array, list[str]]]:
+    """Methods on chosen SNPs load those alone, so no method's results depend on which others run beside it."""
+    cohort = cohort_of(run)
+    if whole := [name for name in methods if METHODS[name].whole_window]:
+        yield from ((loaded, np.empty(0, int), whole) for loaded in cohort.load(block.genes, [cohort.design]))
+    if others := [name for name in methods if name not in whole]:
+        assigned = assigned_snps(run, block)
         # A gene with no chosen SNP gets one placeholder, so that it passes through the same loop.
-        snps_to_load = [assigned.get(gene.gene_id, gene.candidates()[:1]) for gene in block.genes]
-    for loaded in cohort.load(block.genes, [cohort.design], snps_to_load):
+        snps = [assigned.get(gene.gene_id, gene.candidates()[:1]) for gene in block.genes]
+        for loaded in cohort.load(block.genes, [cohort.design], snps):
+            yield loaded, np.arange(len(assigned.get(loaded.gene.gene_id, ()))), others
+
+
+def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
+    names = np.array(cohort_of(run).tissues, object)
+    prior = load_prior(run, None) if any(METHODS[name].learns_prior for name in methods) else None
+    options = options_of(run.settings, list(names), prior)
+    selected = read_block(run, "assign", "selected", block).to_pydict()
+    reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
+    weights, inclusion, fits = Rows("weights"), Rows("inclusion"), Rows("fits")
+    for loaded, chosen, own_methods in _genes(run, block, methods):
         gene = loaded.gene.gene_id
-        chosen = np.searchsorted(loaded.indexes, assigned.get(gene, np.empty(0, int)))
         z = marginal_z(loaded.data).astype(np.float32)
-        for method, given, _, outcome in fit_methods(loaded.data, chosen, methods, options):
+        for method, given, _, outcome in fit_methods(loaded.data, chosen, own_methods, options):
             record = {"gene_id": gene, "method": method, "n_snps": 0, "n_tissues": 0, "tuning": "{}"}
             if isinstance(outcome, str):
                 fits.add(1, record | {"reason": outcome or reasons[gene]})

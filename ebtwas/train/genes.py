@@ -6,17 +6,17 @@ import pyarrow as pa
 
 from ebtwas.stats.fitting import CONSTANT
 from ebtwas.stats.methods import METHODS
-from ebtwas.store.run import Run, read_table
+from ebtwas.store.blocks import Gene, blocks_of, read_block
+from ebtwas.store.parquet import read_table
+from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS
-from ebtwas.train.assign import block_path
-from ebtwas.train.plan import Gene, blocks_of
 
 
 def gene_table(run: Run, genes: list[Gene], *, fitted: bool) -> pa.Table:
     selected = {
         row["gene_id"]: row
         for block in blocks_of(genes)
-        for row in read_table(block_path(run, "assign", "selected", block)).to_pylist()
+        for row in read_block(run, "assign", "selected", block).to_pylist()
     }
     fits = defaultdict(list)
     for row in read_table(run.output("fits")).to_pylist() if fitted else []:

@@ -4,11 +4,10 @@ import numpy as np
 import pyarrow as pa
 
 from ebtwas.errors import CannotFit
+from ebtwas.store.blocks import Block, assigned_snps
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
-from ebtwas.train.assign import assigned_snps
 from ebtwas.train.cohort import cohort_of
-from ebtwas.train.plan import Block
 
 
 def ols_block(run: Run, block: Block) -> dict[str, pa.Table]:

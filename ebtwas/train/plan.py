@@ -4,7 +4,6 @@ Blocks do not depend on the number of jobs or shards, so neither do the results.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -14,69 +13,30 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebtwas import limits, log
-from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import chromosome_key, match_chromosomes, without_version
 from ebtwas.formats.tables.lists import read_gene_list, read_gene_snps
-from ebtwas.store.run import Run, read_table, write_table
+from ebtwas.store.blocks import Gene, plan_path, read_plan
+from ebtwas.store.ingested import genes_path
+from ebtwas.store.parquet import read_table, write_table
+from ebtwas.store.run import Run
 from ebtwas.store.variants import VariantStore
 
 MAX_BLOCK_GENES = 32
 TARGET_BLOCKS = 24
 BLOCK_CALLS = 20_000_000  # variants x donors that neighbouring genes may share in memory
-GENE_OVERHEAD = 1000  # a gene's fixed cost, in SNPs
 
 
-@dataclass(frozen=True)
-class Gene:
-    gene_id: str
-    chrom: str
-    start: int
-    end: int
-    rows: list[int]  # in each tissue's file, or -1
-    first: int  # the cis window, as a range of variant numbers
-    stop: int
-    listed: list[int] | None  # the user's own SNPs, which replace the window
-    reason: str  # why the gene cannot be fitted
-    block: int  # -1 then
-
-    @property
-    def n_candidates(self) -> int:
-        return self.stop - self.first if self.listed is None else len(self.listed)
-
-    def candidates(self) -> Array:
-        return np.arange(self.first, self.stop) if self.listed is None else np.array(self.listed)
-
-
-@dataclass(frozen=True)
-class Block:
-    number: int
-    genes: list[Gene]
-
-    def file_name(self, table: str) -> str:
-        return f"{table}-{self.number:05d}.parquet"
-
-    @property
-    def work(self) -> int:
-        return sum((gene.n_candidates + GENE_OVERHEAD) * sum(row >= 0 for row in gene.rows) for gene in self.genes)
-
-
-def planned_genes(run: Run) -> list[Gene]:
-    path = run.work("assign") / "plan.parquet"
-    if not path.exists():
-        write_table(path, pa.Table.from_pylist(_make_plan(run)))
-    return [Gene(**row) for row in read_table(path).to_pylist()]
-
-
-def blocks_of(genes: list[Gene]) -> list[Block]:
-    fitted = (gene for gene in genes if gene.block >= 0)
-    return [Block(number, list(members)) for number, members in groupby(fitted, key=lambda gene: gene.block)]
+def ensure_plan(run: Run) -> list[Gene]:
+    if not plan_path(run).exists():
+        write_table(plan_path(run), pa.Table.from_pylist(_make_plan(run)))
+    return read_plan(run)
 
 
 def _make_plan(run: Run) -> list[dict[str, Any]]:
     run.summary("expression")
     store, settings = VariantStore(run), run.settings
-    genes = read_table(run.work("expression") / "genes.parquet").to_pylist()
+    genes = read_table(genes_path(run)).to_pylist()
     matched = match_chromosomes({chromosome_key(gene["chrom"]) for gene in genes}, store.keys)
     for key, members in groupby(genes, key=lambda gene: chromosome_key(gene["chrom"])):
         chromosome = store.keys.index(matched[key]) if key in matched else None

@@ -9,14 +9,18 @@ import pyarrow as pa
 
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
+from ebtwas.formats.atomic import locked
 from ebtwas.stats.finemap.evidence import Evidence, gather_evidence, noise_products
 from ebtwas.stats.finemap.learn import learn_prior, noise_prior
 from ebtwas.stats.prior import Prior
 from ebtwas.stats.selection import stepwise
 from ebtwas.stats.training import Training
-from ebtwas.store.run import Run, locked, read_table, write_table
+from ebtwas.store.blocks import Block, blocks_of, prior_path, read_plan
+from ebtwas.store.parquet import read_table, write_table
+from ebtwas.store.publishing import publish, tidy
+from ebtwas.store.run import Run
+from ebtwas.store.stages import STAGES
 from ebtwas.train.cohort import cohort_of
-from ebtwas.train.plan import Block, blocks_of, planned_genes
 from ebtwas.workers import run_tasks
 
 MAX_GENES = 800
@@ -24,24 +28,17 @@ NOISE_GENES = 50
 Folds = Sequence[int | None]  # None stands for all donors
 
 
-def prior_path(run: Run, fold: int | None) -> Path:
-    return run.work("prior") / "prior.parquet" if fold is None else run.work("fold-priors") / f"fold-{fold}.parquet"
-
-
-def ensure_priors(run: Run, jobs: int, *, for_fit: bool, for_cv: bool) -> None:
-    """The first shard to get here learns what is missing, from the same genes whichever shard it is."""
-    for_fit = for_fit and "finemap" in run.settings.methods
-    for_cv = for_cv and "finemap" in run.settings.scored_methods
-    groups: list[tuple[Folds, str]] = [([None], "prior")] * for_fit
-    for folds, stage in groups + [(range(run.settings.folds), "fold-priors")] * for_cv:
-        if _missing(run, folds):
-            with locked(run.path / "work" / f".{stage}.lock"):
-                if _missing(run, folds):
-                    _learn(run, folds, jobs)
-            run.tidy(stage)
-    if for_fit and not run.has("prior"):
-        table = read_table(prior_path(run, None))
-        run.publish("prior", "prior", table.schema, [table])
+def ensure_prior(run: Run, stage: str, jobs: int) -> None:
+    """The prior of `fit` or of `cv`. The first shard to get here learns it, from the same genes whichever it is."""
+    folds: Folds = [None] if stage == "fit" else range(run.settings.folds)
+    if run.learns_prior(stage) and _missing(run, folds):
+        with locked(run.path / "work" / f".{STAGES[stage].prior}.lock"):
+            if _missing(run, folds):
+                _learn(run, folds, jobs)
+        tidy(run, STAGES[stage].prior)
+    if stage == "fit" and run.learns_prior(stage) and not run.has("prior"):
+        table = read_table(path := prior_path(run, None))
+        publish(run, "prior", "prior", table.schema, [table], [path])
 
 
 def load_prior(run: Run, fold: int | None) -> Prior:
@@ -54,7 +51,7 @@ def _missing(run: Run, folds: Folds) -> bool:
 
 
 def _learn(run: Run, folds: Folds, jobs: int) -> None:
-    blocks = blocks_of(planned_genes(run))
+    blocks = blocks_of(read_plan(run))
     n_tissues = len(run.summary("expression")["tissues"])
     tasks = [(run, block, folds) for block in _spread(blocks, NOISE_GENES) if n_tissues > 1]
     parts = run_tasks("prior", "blocks of genes, for the noise", _noise, tasks, jobs)

@@ -10,19 +10,19 @@ import pandas as pd
 import pyarrow as pa
 
 from ebtwas import limits, log
-from ebtwas.downstream.export import TSV_COLUMNS
 from ebtwas.errors import CannotFit, InputError, examples
 from ebtwas.formats.atomic import atomic_folder
 from ebtwas.formats.genotypes.calls import built_ids
 from ebtwas.formats.tables.lists import read_variant_list
 from ebtwas.formats.tables.summary_statistics import read_statistics
-from ebtwas.prepare.check import name_tissues
 from ebtwas.prepare.lookup import Found, look_up
+from ebtwas.prepare.tissue_files import name_tissues
 from ebtwas.settings import Settings
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.selection import limit, stouffer, z_from_correlation
 from ebtwas.stats.summary import marginal_correlation, moments_from_summary
 from ebtwas.stats.training import Options
+from ebtwas.store.schemas import TSV_COLUMNS
 from ebtwas.train.assign import selection_of
 from ebtwas.train.fit import options_of
 
@@ -30,7 +30,7 @@ from ebtwas.train.fit import options_of
 def fit_summary(
     paths: Sequence[Path], reference: Sequence[Path], out: Path, settings: Settings, n_covariates: int, jobs: int
 ) -> None:
-    able = [name for name, method in METHODS.items() if method.from_moments]
+    able = [name for name, method in METHODS.items() if method.on_moments]
     if unable := [name for name in settings.methods if name not in able]:
         raise InputError(f"--method {unable[0]} needs individual-level data. Choose from: {', '.join(able)}.")
     if "lls" in settings.methods and not settings.components:
@@ -132,9 +132,7 @@ def _fit_gene(
     sites["variant_id"] = rows.groupby("row")["variant"].first().loc[variants[chosen]].to_numpy()
     frames = []
     for method in settings.methods:
-        fit = METHODS[method].from_moments
-        assert fit is not None
-        estimate = fit(moments, options)
+        estimate = METHODS[method].fit_moments(moments, options)
         tissue, snp = np.nonzero(estimate.weights)
         sd = np.nan if estimate.sd is None else estimate.sd[tissue, snp]
         described = {"gene_id": gene, "tissue": names[tissue], "method": method, "sd": sd}

@@ -6,8 +6,7 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.single_effect import diagonalise, normalise
-from ebtwas.stats.prior import BACKGROUND_SCALES, Prior
-from ebtwas.stats.selection import distance_prior
+from ebtwas.stats.prior import BACKGROUND_SCALES, Prior, distance_prior
 
 MAX_TAGS = 160
 

@@ -26,6 +26,7 @@ def geuvadis(tmp_path_factory):
 
 
 @pytest.mark.parametrize("missing", [0, 0.05])
+@pytest.mark.slow
 def test_geuvadis_runs_and_is_pruned_as_by_plink(geuvadis, tmp_path, missing):
     vcf = geuvadis / "genotypes.chr22.vcf.gz"
     if missing:
@@ -53,6 +54,7 @@ def test_geuvadis_runs_and_is_pruned_as_by_plink(geuvadis, tmp_path, missing):
     assert len(table(run, "genes")) == 608 and table(run, "scores").eval("pmse / null_pmse").mean() < 0.97
 
 
+@pytest.mark.slow
 def test_yeast_eqtl_runs(tmp_path):
     need(folder := SHARED / "data/yeast_eqtl")
     genes = pd.read_csv(folder / "expression/glucose.bed.gz", sep="\t").gene_id[::15]
@@ -89,6 +91,7 @@ def test_mouse_liver_has_more_predictors_than_samples():
     assert methods["finemap"]["pmse"] > 0 and "more samples" in methods["ls"]["reason"]
 
 
+@pytest.mark.slow
 def test_accuracy_on_the_reference_cohort(tmp_path):
     need(tool := SHARED / "tools/cohort.py", GEUVADIS, "tabix")
     shell(sys.executable, tool, "make", cohort := tmp_path / "cohort")

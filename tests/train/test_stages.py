@@ -12,7 +12,7 @@ from scipy import stats
 
 from ebtwas.settings import METHOD_NAMES, resolve
 from ebtwas.stats import methods
-from ebtwas.store.run import open_run
+from ebtwas.store.manifest import open_run
 from ebtwas.studies.accuracy import recovered
 from ebtwas.train.cohort import Cohort as Loaded
 from ebtwas.train.prior import load_prior
@@ -71,6 +71,27 @@ def test_marginal_z_has_the_tail_probability_of_the_t_test(cohort):
     np.testing.assert_allclose(rows[rows.tissue == "T1"].marginal_z, expected, atol=2e-3)
 
 
+def test_published_sds_are_the_standard_errors_and_the_posterior_sds(tmp_path):
+    cohort = Cohort(tmp_path, n_tissues=10, n_genes=1, uneven=False)
+    cohort.covariates = {}
+    rows = table(cohort.run("--selection=window", "--pooled-variance"), "weights")
+    fits = [least_squares(*cohort.regression(GENE, tissue)[1:]) for tissue in cohort.expression]
+    x = cohort.regression(GENE, "T0")[1]
+    q = np.mean([fit[2] for fit in fits]) * np.linalg.inv(np.cov(x.T) * (len(x) - 1))
+    effects = np.array([fit[0][:6] for fit in fits])
+    # The posterior mean is B K for one matrix K, and the posterior covariance of a row is then Q K.
+    kept = np.linalg.lstsq(effects, naive_ls(effects, q))[0]
+    for method, covariance in (("ols", q), ("ls", q @ kept)):
+        sd = rows[rows.method == method].sd.to_numpy().reshape(10, 6)
+        np.testing.assert_allclose(sd, np.tile(np.sqrt(covariance.diagonal()), (10, 1)), rtol=1e-6)
+
+
+def test_published_probabilities_point_at_the_causal_snps(cohort):
+    rows = table(cohort.run("--preset=finemap"), "inclusion")
+    causal = rows.pos.isin(cohort.sites.pos[1::6])
+    assert causal.sum() == 3 and rows.pip[causal].min() > 0.95 and (rows.pip[~causal] < 0.5).all()
+
+
 def test_stouffer_selection_and_its_bounds(cohort):
     passing = {gene: stouffer_p(cohort, gene) for gene in cohort.tss}
     chosen = table(cohort.run("--selection=stouffer", "--stouffer-p=1e-4"), "snps")
@@ -115,14 +136,13 @@ def test_no_fold_sees_its_held_out_expression(cohort, monkeypatch):
     """Scrambling one fold's donors must leave that fold's prior, SNPs and weights exactly as they were."""
     names = ["finemap", "enet", "utmost", "lls", "ls"]
     seen = []
-    for name in names:
 
-        def spy(data, options, fit=methods.METHODS[name].fit):
-            estimate = fit(data, options)
-            seen.append((data.design.train[0].tobytes(), estimate.weights.tobytes()))
-            return estimate
+    def spy(method, data, options, fit=methods.Method.fit):
+        estimate = fit(method, data, options)
+        seen.append((data.design.train[0].tobytes(), estimate.weights.tobytes()))
+        return estimate
 
-        monkeypatch.setitem(methods.METHODS, name, methods.Method(spy, None, methods.METHODS[name].whole_window))
+    monkeypatch.setattr(methods.Method, "fit", spy)
     results = []
     for _ in range(2):
         seen.clear()
@@ -145,6 +165,7 @@ def test_a_fold_that_selects_nothing_predicts_the_mean(cohort):
 
 
 @pytest.mark.parametrize("preset", ["paper", "stepwise", "finemap"])
+@pytest.mark.slow
 def test_permuted_donors_are_rarely_significant(tmp_path, preset):
     cohort = Cohort(tmp_path, n_genes=100, n_tissues=3)
     cohort.dosage.columns = np.random.default_rng(0).permutation(cohort.donors)
@@ -180,7 +201,7 @@ def test_degenerate_genes_get_reasons_and_stop_nothing(tmp_path, method):
 
 
 def test_a_bug_is_not_swallowed_as_a_skip(cohort, monkeypatch):
-    monkeypatch.setitem(methods.METHODS, "ls", methods.Method(lambda data, options: np.linalg.inv(np.zeros((2, 2)))))
+    monkeypatch.setattr(methods.Method, "fit", lambda *_: np.linalg.inv(np.zeros((2, 2))))
     with pytest.raises(np.linalg.LinAlgError):
         cohort.run()
 
@@ -269,7 +290,7 @@ def test_stages_one_by_one_equal_run_and_flags_beat_config_beats_preset(cohort):
     for name in ("variants", "weights", "scores", "genes"):
         pd.testing.assert_frame_equal(table(run, name), table(whole, name))
     manifest = json.loads((run / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["seed"], manifest["settings"]["selection"]) == (1, 4, "stouffer")
+    assert (manifest["format_version"], manifest["seed"], manifest["settings"]["selection"]) == (2, 4, "stouffer")
     assert str(inputs["genotypes"]) in manifest["inputs"]
 
 

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal, pearsonr
 from sklearn.linear_model import ElasticNet
 
 from ebtwas.errors import CannotFit
-from ebtwas.settings import METHOD_NAMES
+from ebtwas.settings import names_for
 from ebtwas.stats import enet, isa, mash, utmost
 from ebtwas.stats.design import make_design, snp_squares
 from ebtwas.stats.folds import donor_folds, score_predictions
@@ -24,10 +24,6 @@ def training(n_tissues=5, n_snps=6, n_donors=80, seed=0, share=0.8):
     truth = np.outer(rng.normal(1, 0.2, n_tissues), np.arange(n_snps) == 0) * 0.6
     observed = rng.random((n_tissues, n_donors)) < share
     return make_training(x, truth @ x.T + rng.normal(size=observed.shape), make_design(observed)), truth
-
-
-def test_the_command_line_offers_every_method():
-    assert tuple(METHODS) == METHOD_NAMES
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "ls-r"])  # Its centring removes shared effects.
@@ -173,3 +169,21 @@ def test_posterior_intervals_cover(effect_sd, n_tissues, low):
         covered.append(np.abs(fit.weights - truth) <= 1.96 * fit.sd)
     print(f"coverage {np.mean(covered):.3f}")
     assert low < np.mean(covered) < 0.96
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_reads_no_setting_that_it_does_not_declare(name):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 4))
+    data = make_training(
+        x, rng.normal(size=(5, 4)) @ x.T + rng.normal(size=(5, 60)), make_design(np.ones((5, 60), bool))
+    )
+    others = {
+        "pooled_variance": True, "components": 3, "inner_folds": 2, "tissue_similarity": 0.5 + 0.5 * np.eye(5),
+        "max_weights": 1, "seed": 7,
+    }  # fmt: skip
+    assert set(others) == set(names_for("model"))
+    unread = {key.removeprefix("tissue_"): value for key, value in others.items() if key not in METHODS[name].reads}
+    expected, actual = (METHODS[name].fit(data, options) for options in (Options(), Options(**unread)))
+    assert expected.weights.any()
+    np.testing.assert_equal((actual.weights, actual.sd), (expected.weights, expected.sd))

@@ -53,6 +53,7 @@ EDITS = st.lists(
 )
 @settings(max_examples=60)
 @given(edits=EDITS)
+@pytest.mark.slow
 def test_mutated_input_gives_weights_or_a_clean_error(tmp_path_factory, target, edits):
     cohort = Cohort(tmp_path_factory.mktemp("fuzz"), n_donors=14, n_tissues=1, n_genes=2)
     inputs, gene = cohort.write(), next(iter(cohort.tss))
@@ -130,6 +131,7 @@ READERS = {
 @pytest.mark.parametrize("name", READERS)
 @settings(max_examples=150)
 @given(edits=EDITS)
+@pytest.mark.slow
 def test_mutated_file_is_read_or_refused(originals, name, edits):
     original = (originals / name).read_bytes()
     assert READERS[name](originals)

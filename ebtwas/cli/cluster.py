@@ -1,0 +1,90 @@
+"""The commands that run on a cluster, and look after a run directory."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes, RunPath, with_settings
+from ebtwas.settings import FIELDS, resolve
+
+SbatchFlags = Annotated[str, typer.Option(help="sbatch options, in place of that job's CPUs, memory and time.")]
+
+
+@with_settings(*FIELDS)
+def submit(
+    shards: Annotated[int, typer.Argument(metavar="SHARDS", min=1, max=100_000, help="The number of array tasks.")],
+    run: RunPath,
+    genotypes: Genotypes,
+    expression: Expression,
+    covariates: Covariates = None,
+    config: Config = None,
+    jobs: Annotated[int | None, typer.Option(min=1, help="CPUs a job. [default: 2 to prepare, 1 a shard]")] = None,
+    array: Annotated[str, typer.Option(help="Only these shards, such as 2,5-7; %10 runs ten at a time.")] = "",
+    prepare_flags: SbatchFlags = "",
+    shard_flags: SbatchFlags = "",
+    merge_flags: SbatchFlags = "",
+    command: Annotated[str, typer.Option(help="The ebtwas that the nodes run. [default: this one]")] = "",
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Write the scripts, and submit nothing.")] = False,
+    *,
+    flags: Flags,
+) -> None:
+    """Submit a whole run to SLURM, and print the last job's ID. Submitting again resumes."""
+    settings = resolve(flags, config)
+    from ebtwas.prepare.check import Inputs
+    from ebtwas.schedule import slurm
+
+    start = [command] if command else [sys.executable, "-P", "-m", "ebtwas"]
+    request = slurm.Request(shards, start, jobs, array, prepare_flags, shard_flags, merge_flags, dry_run)
+    if job := slurm.submit(Inputs(genotypes, expression, covariates or []), run, settings, request):
+        print(job)
+
+
+def merge(
+    run: RunPath,
+    require: Annotated[str | None, typer.Option(help="Fail even if no shard began this stage.")] = None,
+    prepared: Annotated[Path | None, typer.Option(help="Fail unless the run is as this copy of its manifest.")] = None,
+) -> None:
+    """Join finished shards, or name those to run again."""
+    from ebtwas.downstream.comparison import comparison
+    from ebtwas.schedule import merge as stage
+    from ebtwas.store.manifest import open_run
+
+    opened = open_run(run)
+    if prepared:
+        stage.require_prepared(opened, prepared)
+    stage.merge(opened, require)
+    if opened.has("scores"):
+        print(comparison(opened))
+
+
+def status(run: RunPath) -> None:
+    """Show which stages and shards are done, and what is kept."""
+    from ebtwas.schedule.status import status as describe
+    from ebtwas.store.manifest import open_run
+
+    print(describe(open_run(run)))
+
+
+def restore(
+    run: RunPath,
+    state: Annotated[int | None, typer.Argument(metavar="[N]", help="As status lists it. [default: the last]")] = None,
+) -> None:
+    """Go back to earlier inputs and settings, and their tables."""
+    from ebtwas.store import publishing
+    from ebtwas.store.manifest import open_run
+
+    publishing.restore(open_run(run), state)
+
+
+def clean(
+    run: RunPath, dry_run: Annotated[bool, typer.Option("--dry-run", help="List it, and delete nothing.")] = False
+) -> None:
+    """Delete the kept work that the run's present settings do not use."""
+    from ebtwas.schedule.status import listing, size_text
+    from ebtwas.store import kept
+
+    unused = kept.clean(run, dry_run=dry_run)
+    total = size_text(sum(entry.size for entry in unused))
+    print(*listing(unused), f"{'Would delete' if dry_run else 'Deleted'} {total}.", sep="\n")

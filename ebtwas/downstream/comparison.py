@@ -1,0 +1,31 @@
+"""The methods' cross-validated scores side by side."""
+
+import pyarrow.compute as pc
+
+from ebtwas.store.parquet import read_table
+from ebtwas.store.run import Run
+
+LEGEND = """
+Each figure is a mean over gene-tissue pairs, from held-out donors.
+  PMSE        squared error of the prediction from SNPs and covariates
+  PMSE/mean   each pair's PMSE over its own "mean alone": a mean of ratios, not a ratio of the means
+  mean r2     squared correlation of prediction and expression, both net of covariates
+  p < 0.05    share of the pairs whose correlation is that significant
+  mean alone  the covariates alone, with no SNP"""
+
+
+def comparison(run: Run) -> str:
+    scores = read_table(run.require("scores"), ["method", "pmse", "null_pmse", "r2", "pval"])
+    if len(scores) == 0:
+        return "No gene could be scored; genes.parquet says why."
+    width = max(10, *(len(method) + 1 for method in run.settings.scored_methods))
+    lines = [f"{'method':<{width}}{'pairs':>10}{'PMSE':>12}{'PMSE/mean':>11}{'mean r2':>9}{'p < 0.05':>10}"]
+    for method in run.settings.scored_methods:
+        own = scores.filter(pc.equal(scores["method"], method))
+        pmse, null, r2, pval = (own[name].to_numpy() for name in ("pmse", "null_pmse", "r2", "pval"))
+        lines.append(
+            f"{method:<{width}}{len(own):>10,}{pmse.mean():>12.5g}{(pmse / null).mean():>11.4f}{r2.mean():>9.4f}"
+            f"{(pval < 0.05).mean():>10.1%}"
+        )
+    lines.append(f"{'mean alone':<{width}}{len(own):>10,}{null.mean():>12.5g}{1:>11.4f}")
+    return "\n".join([*lines, LEGEND])

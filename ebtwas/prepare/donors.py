@@ -1,0 +1,95 @@
+"""Join one tissue's samples to the genotyped donors and to their covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ebtwas.arrays import Array
+from ebtwas.errors import InputError, Problems, examples
+from ebtwas.formats.names import match_ids
+from ebtwas.formats.tables.covariates import read_covariates
+from ebtwas.formats.tables.expression import ExpressionFile
+from ebtwas.settings import Settings
+from ebtwas.stats.design import covariate_basis
+from ebtwas.stats.training import MIN_DOF
+
+
+@dataclass(frozen=True)
+class Tissue:
+    name: str
+    expression: Path
+    covariate_file: Path | None
+    donors: list[str]  # sorted, and spelt as in the genotypes
+    columns: list[int]  # each donor's sample in the expression file
+    covariates: Array  # donors x covariates
+    counts: dict[str, int]
+
+
+class DonorFinder:
+    def __init__(self, donors: Sequence[str], sample_map: dict[str, str]) -> None:
+        self.donors, self._mapped, self._targets = donors, list(sample_map), list(sample_map.values())
+
+    def names(self, samples: Sequence[str]) -> list[str]:
+        entries = match_ids(samples, self._mapped)
+        return [sample if at is None else self._targets[at] for sample, at in zip(samples, entries, strict=True)]
+
+    def __call__(self, samples: Sequence[str]) -> list[int | None]:
+        names = self.names(samples)
+        distinct = list(dict.fromkeys(names))
+        found = dict(zip(distinct, match_ids(distinct, self.donors), strict=True))
+        return [found[name] for name in names]
+
+    def by_donor(self, path: Path, samples: Sequence[str]) -> dict[str, int]:
+        found: dict[str, int] = {}
+        for column, at in enumerate(self(samples)):
+            if at is not None and found.setdefault(self.donors[at], column) != column:
+                first = samples[found[self.donors[at]]]
+                raise InputError(
+                    f"{path}: samples {first} and {samples[column]} are both donor {self.donors[at]}. Keep one."
+                )
+        return found
+
+
+def join_tissue(
+    name: str, file: ExpressionFile, covariate_file: Path | None, finder: DonorFinder, problems: Problems
+) -> Tissue:
+    columns = finder.by_donor(file.path, file.samples)
+    if not columns:
+        if covariate_file:
+            with problems.collect():
+                read_covariates(covariate_file, DonorFinder(file.samples, {}), file.samples)
+        raise InputError(
+            f"{file.path} shares no donor with the genotypes. It has {examples(file.samples)}; they have "
+            f"{examples(finder.donors)}. Use the same IDs, or give --sample-map."
+        )
+    counts = {"samples were dropped: no genotypes": len(file.samples) - len(columns)}
+    donors = sorted(columns)
+    values = np.empty((len(donors), 0))
+    if covariate_file:
+        covariates = read_covariates(covariate_file, finder, file.samples)
+        # A table for all tissues may list several samples of one donor, so this tissue's own samples come first.
+        own = match_ids([file.samples[columns[donor]] for donor in donors], covariates.samples)
+        rows = {donor: row for donor, row in zip(donors, own, strict=True) if row is not None}
+        rows = rows if len(rows) > len(donors) / 2 else finder.by_donor(covariate_file, covariates.samples)
+        donors = [donor for donor in donors if donor in rows]
+        if not donors:
+            raise InputError(f"{covariate_file} has none of the donors of {file.path}. Give that tissue's covariates.")
+        counts["samples were dropped: no covariates"] = len(columns) - len(donors)
+        values, n_missing = covariates.encode([rows[donor] for donor in donors])
+        counts["missing covariate values got the mean, or a level of their own"] = n_missing
+        counts["covariate columns are constant or collinear, and ignored"] = (
+            values.shape[1] + 1 - len(covariate_basis(values))
+        )
+    spellings = finder.names([file.samples[columns[donor]] for donor in donors])
+    counts["IDs matched only after ignoring case, punctuation or leading zeros"] = len(set(spellings) - set(donors))
+    return Tissue(name, file.path, covariate_file, donors, [columns[donor] for donor in donors], values, counts)
+
+
+def too_small(tissue: Tissue, settings: Settings) -> str:
+    if len(tissue.donors) < settings.min_donors:
+        return f"{len(tissue.donors)} donors, fewer than {settings.min_donors}"
+    if len(tissue.donors) - len(covariate_basis(tissue.covariates)) < MIN_DOF:
+        return f"{len(tissue.donors)} donors, too few for {tissue.covariates.shape[1]} covariates and an effect"
+    return ""

@@ -1,0 +1,62 @@
+"""Which files make each tissue."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from ebtwas import limits
+from ebtwas.errors import InputError, Problems, examples
+from ebtwas.formats.files import data_files
+from ebtwas.formats.names import match_ids
+
+
+def name_tissues(paths: Sequence[Path]) -> dict[str, Path]:
+    """A tissue is its file's name up to the first dot, or up to the extension if that would make two names equal."""
+    files = []
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Give a file or a folder of files.")
+        files += data_files(path) if path.is_dir() else [path]
+    if not files:
+        raise InputError(f"{examples(paths)} holds no data file. Put one file per tissue there.")
+    if len(files) > limits.TISSUES:
+        raise InputError(
+            f"{examples(paths)} holds {len(files):,} files; the limit is {limits.TISSUES} tissues. Give fewer."
+        )
+    short = Counter(file.name.split(".")[0] for file in files)
+    named: dict[str, Path] = {}
+    for file in files:
+        name = file.name.split(".")[0]
+        if short[name] > 1 or not name:
+            name = (file.with_suffix("") if file.suffix in (".gz", ".bgz", ".bz2", ".xz", ".zst") else file).stem
+        if named.setdefault(name, file) != file:
+            raise InputError(f"{named[name]} and {file} are both tissue '{name}'. Remove or rename one.")
+    return dict(sorted(named.items()))
+
+
+def pair_covariates(expression: dict[str, Path], given: Sequence[Path], problems: Problems) -> dict[str, Path]:
+    if not given:
+        return {}
+    files = name_tissues(given)
+    if len(files) == 1 and (len(expression) == 1 or (given[0].is_file() and not files.keys() & expression.keys())):
+        return dict.fromkeys(expression, next(iter(files.values())))
+    paired = {}
+    names = list(files)
+    for tissue, at in zip(expression, match_ids(list(expression), names), strict=True):
+        # Where tissue names run past the first dot, the covariate file's name goes on after them.
+        close = [names[at]] if at is not None else [n for n in names if files[n].name.startswith(tissue + ".")]
+        close = close or [n for n in names if _shared_stem(files[n], expression[tissue], expression)]
+        if len(close) == 1:
+            paired[tissue] = files[close[0]]
+        else:
+            problems.add(
+                f"Tissue {tissue} has {len(close)} covariate files in {examples(given)}, and needs one. "
+                f"Name it {tissue}.covariates.txt, or remove the tissue."
+            )
+    return paired
+
+
+def _shared_stem(covariates: Path, own: Path, expression: dict[str, Path]) -> bool:
+    """Whether the first two parts of the names agree, as in Brain.Cortex.covariates.txt, for this tissue alone."""
+    stem = covariates.name.split(".")[:2]
+    return [path for path in expression.values() if path.name.split(".")[:2] == stem] == [own]

@@ -1,0 +1,32 @@
+"""Where `ingest` keeps its copies of the inputs. These files hold individual people's data."""
+
+from pathlib import Path
+
+from ebtwas.store.run import Run
+
+GENES_PER_GROUP = 64
+CALL_STORAGE = {"compression": "lz4", "use_dictionary": ["chrom", "ref", "alt"], "write_statistics": False}
+
+
+def tissue_path(run: Run, tissue: int) -> Path:
+    return run.work("expression") / f"tissue-{tissue:03d}.parquet"
+
+
+def genes_path(run: Run) -> Path:
+    return run.work("expression") / "genes.parquet"
+
+
+def covariates_path(run: Run) -> Path:
+    return run.work("expression") / "covariates.parquet"
+
+
+def piece_path(run: Run, piece: int) -> Path:
+    return run.work("genotypes") / f"piece-{piece:05d}.parquet"
+
+
+def repeated_path(run: Run) -> Path:
+    return run.work("genotypes") / "repeated.parquet"
+
+
+def tissue_names(run: Run) -> list[str]:
+    return [tissue["name"] for tissue in run.summary("expression")["tissues"]]

@@ -1,0 +1,78 @@
+"""`manifest.json`: a run's format, inputs, settings and revisions."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from ebtwas import __version__
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import SUFFIX
+from ebtwas.settings import Settings
+from ebtwas.store import format1
+from ebtwas.store.run import Run, read_json
+from ebtwas.store.stages import STAGES, part_name
+
+FORMAT = "ebtwas run"
+FORMAT_VERSION = 2
+MANIFEST = "manifest.json"
+
+
+def open_run(path: Path) -> Run:
+    if not (path / MANIFEST).is_file():
+        raise _not_a_run(path)
+    run = read_manifest(path / MANIFEST, path)
+    return replace(run, opened=run)
+
+
+def read_manifest(file: Path, path: Path) -> Run:
+    """The run at `path`, as this manifest describes it."""
+    manifest = read_json(file)
+    if manifest.get("format") != FORMAT:
+        raise _not_a_run(path)
+    if (version := manifest.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path} has run format {version}, and this ebtwas reads up to {FORMAT_VERSION}. Upgrade ebtwas."
+        )
+    try:
+        stored: dict[str, Any] = {
+            name: tuple(v) if isinstance(v, list) else v for name, v in manifest["settings"].items()
+        }
+        run = Run(path, Settings(**stored), manifest["keys"], manifest["inputs"])
+        if version == 1:
+            return format1.migrated(run)
+        run = replace(run, revisions=manifest["revisions"], aliases=manifest["aliases"])
+        for stage in STAGES:
+            run.key(stage)
+        return run
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{file} was edited or is from a newer ebtwas ({error}). Restore it, or upgrade.") from None
+
+
+def manifest_text(run: Run) -> str:
+    in_use = {part_name(stage, method): run.revision(stage, method) for stage in STAGES for method in run.parts(stage)}
+    manifest = {
+        "format": FORMAT, "format_version": FORMAT_VERSION, "ebtwas_version": __version__, "seed": run.settings.seed,
+        "settings": asdict(run.settings), "inputs": run.files, "keys": run.inputs,
+        "revisions": run.revisions | in_use, "aliases": run.aliases,
+    }  # fmt: skip
+    return json.dumps(manifest, indent=2) + "\n"
+
+
+def _not_a_run(path: Path) -> InputError:
+    return InputError(f"{path} is not an ebtwas run. Give the --out of `ebtwas run` or `ebtwas ingest`.")
+
+
+def is_vacant(path: Path) -> bool:
+    return not path.exists() or (
+        path.is_dir() and all(p.name == ".lock" or p.name.endswith(SUFFIX) for p in path.iterdir())
+    )
+
+
+def earlier_run(path: Path) -> Run | None:
+    """What an --out holds already."""
+    if is_vacant(path):
+        return None
+    if not (path / MANIFEST).is_file():
+        raise InputError(f"{path} exists and is not an ebtwas run, so it is left alone. Give a new or empty --out.")
+    return open_run(path)

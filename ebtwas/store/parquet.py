@@ -1,0 +1,59 @@
+"""Parquet files as a run keeps them: whole or absent, and stamped with the version that made them."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ebtwas import __version__
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import atomic_file
+
+VERSION_STAMP = {"ebtwas.version": __version__}
+UNSTAMPED_VERSION = "0.1.0"
+ROW_GROUP_ROWS = 100_000
+
+
+def stamps(path: Path) -> dict[str, str]:
+    """What a file says of itself; nothing if it is absent or damaged."""
+    try:
+        metadata = pq.read_metadata(path).metadata or {}
+    except (OSError, pa.ArrowException):
+        return {}
+    prefix = b"ebtwas."
+    own = {key.removeprefix(prefix).decode(): v.decode() for key, v in metadata.items() if key.startswith(prefix)}
+    return {"version": UNSTAMPED_VERSION} | own
+
+
+def write_table(path: Path, table: pa.Table, **options: Any) -> None:
+    table = table.replace_schema_metadata((table.schema.metadata or {}) | VERSION_STAMP)
+    with atomic_file(path) as temporary:
+        pq.write_table(table, temporary, write_statistics=False, **{"use_dictionary": _names(table.schema), **options})
+
+
+def write_stream(path: Path, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
+    """No table is split between row groups, so readers can stream whole genes."""
+    with pq.ParquetWriter(path, schema, use_dictionary=_names(schema), write_statistics=["pos"]) as writer:
+        pending: list[pa.Table] = []
+        for table in tables:
+            pending.append(table)
+            if sum(map(len, pending)) >= ROW_GROUP_ROWS:
+                writer.write_table(pa.concat_tables(pending), sys.maxsize)
+                pending = []
+        if pending:
+            writer.write_table(pa.concat_tables(pending), sys.maxsize)
+
+
+def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
+    try:
+        return pq.ParquetFile(path).read(columns, use_threads=False)
+    except pa.ArrowInvalid:
+        raise InputError(f"{path} is damaged. Delete it, and run the stage that wrote it again.") from None
+
+
+def _names(schema: pa.Schema) -> list[str]:
+    """The columns that repeat enough to repay a dictionary."""
+    return [column.name for column in schema if column.type in (pa.string(), pa.int64())]

@@ -1,0 +1,113 @@
+"""`submit`, against a stand-in for sbatch and against a real SLURM."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import COMMAND, ROOT, SHARED, assert_same_results, ebtwas, flags, need, refused, shell, table
+
+PRESETS = ("paper", "stepwise", "finemap")
+
+# Runs each job at once, as far as its dependency allows, and logs the call and its exit status.
+SBATCH = """#!/usr/bin/env python3
+import json, os, subprocess, sys
+options = dict((word + "=").split("=")[:2] for word in sys.argv[1:] if word.startswith("--"))
+script = [word for word in sys.argv[1:] if not word.startswith("--")]
+jobs = json.load(open("jobs.json")) if os.path.exists("jobs.json") else []
+if "--refuse" in options:
+    sys.exit("invalid partition")
+kind, *after = options.get("--dependency", "").split(":")
+spans = [span.split("-") for span in options.get("--array", "0").split(",")]
+tasks = [str(task) for span in spans for task in range(int(span[0]), int(span[-1]) + 1)]
+failed, log = kind == "afterok" and any(jobs[int(job)]["failed"] for job in after), ""
+for task in [] if failed else tasks:
+    done = subprocess.run(["bash", *script], env=os.environ | {"SLURM_ARRAY_TASK_ID": task}, capture_output=True)
+    failed, log = failed or bool(done.returncode), log + (done.stdout + done.stderr).decode()
+json.dump([*jobs, {**options, "failed": failed, "log": log}], open("jobs.json", "w"))
+print(f"{len(jobs)};cluster")
+"""
+
+
+@pytest.fixture
+def jobs(tmp_path, monkeypatch):
+    (folder := tmp_path / "bin").mkdir()
+    programs = {
+        "sbatch": SBATCH,
+        "scontrol": "#!/bin/sh\necho 'MaxArraySize  = 2'",
+        "scancel": '#!/bin/sh\necho "$@" >cancelled',
+    }
+    for name, text in programs.items():
+        (folder / name).write_text(text)
+        (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    return lambda: json.loads((tmp_path / "jobs.json").read_text())
+
+
+@pytest.mark.slow
+def test_submit_takes_jobs_no_cv_and_more_shards_than_an_array_holds(cohort, jobs):
+    (config := cohort.path("c.toml")).write_text("cv = false\nmaf = 0.2")
+    inputs, run = cohort.write(), cohort.folder / "my run's"
+    printed = ebtwas("submit", 3, run, *flags(inputs), "--config", config, "--jobs=1").stdout
+    assert [job.get("--array") for job in jobs()] == [None, "1", "0-1", None] and printed == "3\n"
+    assert not any(job["failed"] for job in jobs()) and jobs()[0]["--cpus-per-task"] == "1"
+    assert jobs()[-1]["--dependency"] == "afterany:1:2" and not (run / "scores.parquet").exists()
+    pd.testing.assert_frame_equal(table(run, "weights"), table(cohort.run("--maf=0.2", inputs=inputs), "weights"))
+    assert len(list(cohort.folder.glob("my run's.logs/submission-1/*.sh"))) == 3
+
+
+def test_the_last_job_fails_on_a_finished_run_when_prepare_does(cohort, jobs):
+    inputs = cohort.write()
+    run = cohort.run(inputs=inputs, cv=True)
+    (listed := cohort.path("snps.txt")).write_text("nothing\n")
+    shell(
+        ROOT / "scripts/slurm_submit.sh",
+        1,
+        run,
+        *flags(inputs),
+        "--snp-list",
+        listed,
+        env=os.environ | {"EBTWAS": COMMAND},
+    )
+    assert (
+        jobs()[-1]["failed"] and "prepare job did not finish" in jobs()[-1]["log"] and "PMSE" not in jobs()[-1]["log"]
+    )
+    assert (run / "scores.parquet").exists()
+
+
+def test_the_last_job_fails_if_the_run_was_changed_meanwhile(cohort):
+    record = shutil.copy((run := cohort.run()) / "manifest.json", cohort.folder)
+    ebtwas("merge", run, "--prepared", record)
+    ebtwas("fit", run, "--method=uls")
+    assert "changed after this submission" in refused("merge", run, "--prepared", record)
+
+
+def test_a_refused_job_cancels_those_before_it(cohort, jobs):
+    arguments = ["submit", 2, "run", *flags(cohort.write()), "--command=true"]
+    assert "invalid partition" in refused(*arguments, "--shard-flags=--refuse")
+    assert Path("cancelled").read_text() == "0\n"
+    assert "--array" in refused(*arguments, "--array=1-3")
+    assert "--array=1%5" in ebtwas(*arguments, "--array=1-2:2%5", "--dry-run").stderr and len(jobs()) == 1
+
+
+@pytest.mark.slow
+def test_a_real_slurm_array_equals_one_process(simulated_inputs, tmp_path):
+    need(cluster := SHARED / "tools/local_slurm.sh", "sbatch", "munged")
+    if os.geteuid() and not os.environ.get("CI"):
+        pytest.skip("the local SLURM needs root")
+    (genes := tmp_path / "genes.txt").write_text("GENE00001\nGENE00002\nGENE00009\n")
+    options = [*simulated_inputs, f"--genes={genes}", "--folds=3"]
+    script = """
+        for preset in paper stepwise finemap; do "$0" 4 "runs/$preset" --preset $preset "$@" || exit; done
+        for _ in $(seq 600); do [ -z "$(squeue --noheader)" ] && exit; sleep 1; done; exit 1
+    """
+    environment = os.environ | {"EBTWAS": COMMAND}
+    shell(
+        "bash", cluster, "bash", "-c", script, ROOT / "scripts/slurm_submit.sh", *options, cwd=tmp_path, env=environment
+    )
+    for preset in PRESETS:
+        ebtwas("run", *options, "--preset", preset, "--out", tmp_path / preset)
+        assert_same_results(tmp_path / "runs" / preset, tmp_path / preset)

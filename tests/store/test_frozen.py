@@ -1,0 +1,81 @@
+"""Runs that released versions wrote. Each archive has a simulated cohort, its run, and that version's exports."""
+
+import shutil
+import tarfile
+
+import pandas as pd
+import pytest
+from helpers import ROOT, ebtwas, table
+
+from ebtwas.store.manifest import FORMAT_VERSION, open_run
+from ebtwas.store.stages import current_revision
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def run(request, tmp_path):
+    with tarfile.open(ROOT / f"tests/frozen/format-{request.param}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "run"
+
+
+def assert_exports_as_released(run):
+    for method in ("finemap", "ls"):
+        ebtwas("export", run, "--method", method, "--out", out := run.parent / "now.tsv", "--min-r2=0")
+        assert out.read_text() == (run.parent / f"{method}.tsv").read_text()
+
+
+def files(run):
+    return {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("with_work", [True, False])
+def test_it_opens_whole_and_unchanged(run, tmp_path, with_work):
+    if not with_work:
+        shutil.rmtree(run / "work")
+    before = files(run)
+    assert_exports_as_released(run)
+    status = ebtwas("status", run).stdout
+    assert status.count(" done") == 6 and "not done" not in status and "not in use" not in status
+    ebtwas("report", run, "--out", tmp_path / "report.html")
+    assert "4 of 5 genes have weights" in (tmp_path / "report.html").read_text()
+    ebtwas("predict", run, "--genotypes", tmp_path / "cohort/genotypes.vcf.gz", "--out", tmp_path / "predicted")
+    for kind in ("predictdb", "fusion") * with_work:
+        ebtwas("export", run, "--format", kind, "--out", tmp_path / kind)
+    assert files(run) == before
+
+
+def test_its_blocks_are_merged_and_survive_clean(run):
+    expected = {name: table(run, name) for name in ("weights", "scores", "snps", "ols", "genes")}
+    ebtwas("clean", run)
+    for name in expected:
+        (run / f"{name}.parquet").unlink()
+    ebtwas("merge", run)
+    for name, rows in expected.items():
+        pd.testing.assert_frame_equal(table(run, name), rows)
+
+
+def test_work_goes_on_from_it_and_comes_back_to_it(run):
+    weights = table(run, "weights")
+    log = ebtwas("fit", run, "--method=ls,ols").stderr
+    assert "5 of 5 blocks of genes are already done by ls" in log and "by ols" not in log
+    now = table(run, "weights")
+    assert list(now.weight[now.method == "ls"]) == list(weights.weight[weights.method == "ls"])
+    ebtwas("restore", run, 1)
+    assert_exports_as_released(run)
+    ebtwas("cv", run, "--seed=1")
+    pd.testing.assert_frame_equal(table(run, "weights"), weights)
+
+
+def test_a_method_whose_results_change_has_a_new_revision(run, tmp_path):
+    inputs = [
+        f"--genotypes={tmp_path}/cohort/genotypes.vcf.gz",
+        *(f"--{n}={tmp_path}/cohort/{n}" for n in ("expression", "covariates")),
+    ]
+    ebtwas("run", *inputs, "--method=finemap,ls", "--folds=3", "--out", tmp_path / "now")
+    same = [name for name in ("finemap", "ls") if open_run(run).revision("fit", name) == current_revision("fit", name)]
+    assert same
+    for name in ("weights", "scores"):
+        now, then = (
+            table(path, name).query(f"method in {same}").reset_index(drop=True) for path in (tmp_path / "now", run)
+        )
+        pd.testing.assert_frame_equal(now[list(then)], then, rtol=1e-3, atol=1e-5)
