@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import COMMAND, ROOT, SHARED, ebtwas, need, shell
 
 from ebtwas.studies.yeast import read_yeast
