@@ -23,6 +23,8 @@ PRESET_HELP = {
     "finemap": "Method finemap on every cis-SNP. The best weights, and the slowest.",
 }
 METHOD_NAMES = tuple(METHODS)
+FUSION_WINDOW = 500_000  # as in FUSION's published models
+MIN_COVERAGE = 0.3  # of a model that is moved to a GWAS's variants
 
 
 def _setting(default: Any, kind: type, stage: str, text: str, **rules: Any) -> Any:
@@ -45,7 +47,8 @@ class Settings:
     min_donors: int = _setting(1, int, "expression", "Drop tissues with fewer donors.", range=(1, limits.DONORS))
 
     maf: float = _setting(0.05, float, "filter", "Least minor allele frequency.", range=(0, 0.5))
-    snp_list: str | None = _setting(None, Path, "filter", "Keep only these variant IDs (a list or a .bim).")
+    snp_list: str | None = _setting(None, Path, "filter", "Keep only these variants (a list, a .bim or a VCF).")
+    rsid_map: str | None = _setting(None, Path, "filter", "Positions of the rsIDs in --snp-list.")
     drop_indels: bool = _setting(False, bool, "filter", "Keep single-base variants only.")
     drop_ambiguous: bool = _setting(False, bool, "filter", "Drop A/T and C/G SNPs.")
     keep_failed: bool = _setting(False, bool, "filter", "Keep records whose FILTER is neither PASS nor '.'.")
@@ -68,6 +71,7 @@ class Settings:
     methods: tuple[str, ...] = _setting(
         ("ls", "ols"), tuple, "fit", "Repeat for several; the first is exported.", choices=METHOD_NAMES, flag="method"
     )
+    heritability: bool = _setting(False, bool, "fit", "Estimate cis-heritability, as is always done beside finemap.")
     pooled_variance: bool = _setting(False, bool, "model", "One noise variance for all tissues, as in the paper.")
     tissue_similarity: str | None = _setting(None, Path, "model", "Tissue-by-tissue matrix, for ls, uls and ls-r.")
     components: int | None = _setting(None, int, "model", "K of lls; else chosen on validation data.", range=(1, 20))

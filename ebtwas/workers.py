@@ -4,7 +4,8 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any, TypeVar
 
 from ebtwas import log
@@ -26,24 +27,32 @@ def job_count(requested: int | None) -> int:
 
 
 def run_tasks(
-    label: str, unit: str, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], jobs: int,
-    total: int | None = None,
-) -> list[Result]:  # fmt: skip
-    """The results of `function(*task)`, in order. Given their `total`, tasks are made only as workers need them."""
-    if total is None:
-        tasks = list(tasks)
-        total = len(tasks)
-    if jobs == 1 or total <= 1:
+    label: str, unit: str, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], jobs: int
+) -> list[Result]:
+    """The results of `function(*task)`, in order."""
+    tasks = list(tasks)
+    results = stream_tasks(function, tasks, jobs if len(tasks) > 1 else 1, len(tasks))
+    return list(log.progress(results, label, len(tasks), unit))
+
+
+def stream_tasks(
+    function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], jobs: int, wave: int
+) -> Iterator[Result]:
+    """Only a `wave` of tasks is made at a time, so neither tasks nor results pile up in memory."""
+    if jobs == 1:
         from threadpoolctl import threadpool_limits
 
         with threadpool_limits(1):
-            return list(log.progress((function(*task) for task in tasks), label, total, unit))
+            yield from (function(*task) for task in tasks)
+        return
 
     from joblib import Parallel, delayed, parallel_config
 
+    tasks = iter(tasks)
     with parallel_config("loky", inner_max_num_threads=1, initializer=_follow_parent, initargs=(os.getpid(),)):
-        parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-        return list(log.progress(parallel(delayed(function)(*task) for task in tasks), label, total, unit))
+        while some := list(islice(tasks, wave)):
+            parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
+            yield from parallel(delayed(function)(*task) for task in some)
 
 
 def _follow_parent(parent: int) -> None:

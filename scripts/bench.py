@@ -10,11 +10,11 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from export_fixture import inflate_run
+from fixtures import inflate_run, write_gwas
 
 EBTWAS = str(Path(sys.executable).with_name("ebtwas"))
 REFERENCE_COHORT = Path(__file__).resolve().parents[2] / "shared" / "tools" / "cohort.py"
-PARTS = ("plink", "jobs", "scale", "memory", "export", "help")
+PARTS = ("plink", "jobs", "scale", "memory", "export", "associate", "help")
 # Linux counts a parent's memory at the fork in the child's peak, so a small process does the measuring.
 MEASURE = (
     "import os, sys; pid = os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ); _, status, usage = os.wait4(pid, 0);"
@@ -118,6 +118,23 @@ class Bench:
             cost = self.measure(EBTWAS, "export", self.out / "run", "--format", kind, "--out", target)
             report(f"export 20,000 genes as {kind}", f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s", "2 GB")
             shutil.rmtree(target) if target.is_dir() else target.unlink()
+
+    def associate(self) -> None:
+        """Beside MetaXcan, if its two programs are on the path."""
+        run, cohort, out = self.out / "run", self.cohort(1), self.out / "associate"
+        self.start("run", 1, "--preset=finemap", "--no-cv")
+        write_gwas(run, gwas := self.out / "gwas.tsv.gz", 0)
+        seconds = self.measure(EBTWAS, "associate", run, "--gwas", gwas, "--out", out).seconds
+        report(f"associate, all tissues of {cohort.name}", f"{seconds:.1f} s")
+        if shutil.which("SPrediXcan.py"):
+            export = [EBTWAS, "export", run, "--format=predictdb", "--gwas", gwas, "--out", self.out.resolve() / "db"]
+            commands = subprocess.run(list(map(str, export)), capture_output=True, text=True, check=True).stdout
+            (self.out / "twas.multixcan.tsv").unlink(missing_ok=True)
+            theirs = self.measure("env", "-C", self.out, "bash", "-ec", commands).seconds
+            report("S-PrediXcan on each, and S-MultiXcan", f"{theirs:.0f} s = {theirs / seconds:.0f} x", "10 x")
+        write_gwas(run, gwas, 20_000_000)
+        cost = self.measure(EBTWAS, "associate", run, "--gwas", gwas, "--out", out)
+        report("associate, a GWAS of 20 million rows", f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s", "2 GB")
 
     def help(self) -> None:
         report(

@@ -19,7 +19,20 @@ from ebtwas.errors import InputError
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 COMMAND = str(Path(sys.executable).with_name("ebtwas"))
-PARALLEL = {"run", "ingest", "filter", "assign", "ols", "prior", "fit", "cv", "export", "predict", "fit-summary"}
+PARALLEL = {
+    "run",
+    "ingest",
+    "filter",
+    "assign",
+    "ols",
+    "prior",
+    "fit",
+    "cv",
+    "export",
+    "predict",
+    "fit-summary",
+    "associate",
+}
 _COMMAND_LINE = get_command(app)  # Built once: it takes longer than most small runs.
 VCF_HEADER = (
     '##fileformat=VCFv4.2\n##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'

@@ -61,7 +61,7 @@ def test_the_installed_package_runs_its_demo(tmp_path, source):
         cwd=tmp_path,
         env=environment,
     )
-    assert "finemap" in done.stdout and (tmp_path / "demo/run/report.html").exists()
+    assert "which is number 1 here" in done.stdout and (tmp_path / "demo/run/report.html").exists()
 
 
 def test_help_loads_nothing_heavy_and_bad_input_has_no_traceback(tmp_path):
@@ -77,8 +77,8 @@ def test_the_tutorial_runs_as_written(tmp_path):
     environment = os.environ | {"PATH": f"{Path(COMMAND).parent}{os.pathsep}{os.environ['PATH']}"}
     shell("bash", "-euo", "pipefail", "-c", script, cwd=tmp_path, env=environment)
     planted = pd.read_csv(tmp_path / "demo/cohort/truth/trait_gene.tsv", sep="\t").iloc[0]
-    best = pd.read_csv(tmp_path / f"twas/{planted.tissue}.csv").nsmallest(1, "pvalue").iloc[0]
-    assert best.gene == planted.gene_id and best.zscore > 0
+    best = pd.read_csv(tmp_path / "twas/genes.tsv", sep="\t").iloc[0]
+    assert best.gene_id == planted.gene_id and best.best_z > 0
     assert f"`{planted.gene_id}`" in (ROOT / "docs/tutorial.md").read_text()
 
 

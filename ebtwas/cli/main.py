@@ -17,7 +17,7 @@ from ebtwas.errors import InputError
 
 GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
     "Train models": (studies.demo, stages.check, stages.run, cluster.submit),
-    "Use them": (results.export, results.predict, results.report),
+    "Use them": (results.associate, results.export, results.predict, results.report),
     "Look after a run": (cluster.status, cluster.restore, cluster.clean),
     "One stage at a time": (
         stages.ingest, stages.filter_, stages.assign, stages.ols, stages.prior, stages.fit, stages.cv, cluster.merge,

@@ -9,11 +9,13 @@ from typing import Annotated, Any
 import typer
 
 from ebtwas.errors import InputError
+from ebtwas.formats.programs.gwas_columns import ROLES, flag
 from ebtwas.settings import FIELDS, METHOD_NAMES, PRESET_HELP, PRESETS, can_unset, flag_of
 from ebtwas.stats.methods import METHODS
 
 Command = Callable[..., None]
 Flags = dict[str, Any]
+KEYWORD = inspect.Parameter.KEYWORD_ONLY
 GLOSSARIES = {
     "preset": ("Presets", PRESET_HELP),
     "methods": ("Methods", {name: method.help for name, method in METHODS.items()}),
@@ -54,12 +56,10 @@ def with_settings(*names: str, shown: Mapping[str, str] | None = None) -> Callab
         for name in names:
             default = (shown or {}).get(name) or ("the run's" if stored else _default(name))
             parameters += _parameters(name, default, offer_unset=stored or "config" in own)
-        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         wrapper.__doc__ = inspect.cleandoc(command.__doc__ or "") + "".join(
             _glossary(title, lines) for name, (title, lines) in GLOSSARIES.items() if name in names
         )
-        return wrapper
+        return _with_parameters(wrapper, parameters)
 
     return decorate
 
@@ -77,17 +77,38 @@ def _default(name: str) -> str:
 
 
 def _parameters(name: str, default: str, *, offer_unset: bool) -> Iterator[inspect.Parameter]:
-    rules, flag = FIELDS[name].metadata, flag_of(name)
+    rules, own = FIELDS[name].metadata, flag_of(name)
     kind: Any = list[str] if rules["kind"] is tuple else rules["kind"]
     text = rules["help"]
     if "choices" in rules and rules["choices"] != METHOD_NAMES:
         text += f" One of: {', '.join(rules['choices'])}."
     if can_unset(name) and offer_unset:
-        text += f" --no-{flag[2:]} unsets it."
+        text += f" --no-{own[2:]} unsets it."
     text += f" [default: {default}]" * bool(default)
-    option = typer.Option(f"{flag}/--no-{flag[2:]}" if kind is bool else flag, help=text, show_default=False)
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    yield inspect.Parameter(name, keyword, default=None, annotation=Annotated[kind | None, option])
+    option = typer.Option(f"{own}/--no-{own[2:]}" if kind is bool else own, help=text, show_default=False)
+    yield inspect.Parameter(name, KEYWORD, default=None, annotation=Annotated[kind | None, option])
     if can_unset(name):
-        unset = Annotated[bool, typer.Option(f"--no-{flag[2:]}", hidden=True)]
-        yield inspect.Parameter(f"no_{name}", keyword, default=False, annotation=unset)
+        unset = Annotated[bool, typer.Option(f"--no-{own[2:]}", hidden=True)]
+        yield inspect.Parameter(f"no_{name}", KEYWORD, default=False, annotation=unset)
+
+
+def with_gwas_columns(command: Command) -> Command:
+    """Give a command an option for each column of a GWAS. It receives those that the user named as `columns`."""
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> None:
+        columns = {role: name for role in ROLES if (name := values.pop(f"{role}_column"))}
+        command(**values, columns=columns)
+
+    parameters = [value for name, value in inspect.signature(command).parameters.items() if name != "columns"]
+    for role, (_, content, _) in ROLES.items():
+        option = typer.Option(flag(role), metavar="NAME", help=f"The GWAS's {content}, if its name is not known.")
+        annotation = Annotated[str | None, option]
+        parameters.append(inspect.Parameter(f"{role}_column", KEYWORD, default=None, annotation=annotation))
+    return _with_parameters(wrapper, parameters)
+
+
+def _with_parameters(wrapper: Command, parameters: list[inspect.Parameter]) -> Command:
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper

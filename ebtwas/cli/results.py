@@ -7,10 +7,22 @@ from typing import Annotated
 import typer
 
 from ebtwas import log
-from ebtwas.cli.options import Genotypes, Jobs, MethodName, RunPath
+from ebtwas.cli.options import Genotypes, Jobs, MethodName, RunPath, with_gwas_columns
+from ebtwas.settings import FUSION_WINDOW, MIN_COVERAGE
 
 MinR2 = Annotated[float | None, typer.Option(min=0, max=1, help="Keep models with at least this cross-validated r2.")]
 MaxPval = Annotated[float | None, typer.Option(min=0, max=1, help="Keep models with at most this p-value.")]
+DropFailed = Annotated[
+    bool,
+    typer.Option("--drop-failed", help="Leave out models that predicted no better than no SNPs in cross-validation."),
+]
+Tissues = Annotated[list[str] | None, typer.Option("--tissue", help="Only this tissue. Repeat for several.")]
+RsidMap = Annotated[Path | None, typer.Option(help="GTEx's lookup table, a VCF or a .bim, with rsIDs.")]
+Gtf = Annotated[Path | None, typer.Option(help="GTF with gene names and types.")]
+Panel = Annotated[list[Path] | None, typer.Option(help="Genotypes to take LD from. [default: the run's]")]
+ChainFile = Annotated[Path | None, typer.Option(help="Chain file from the GWAS's genome build to the models'.")]
+IgnoreFrequencies = Annotated[bool, typer.Option("--ignore-frequencies", help="Do not check alleles by frequency.")]
+MinCoverage = Annotated[float, typer.Option(min=0, max=1, help="Least share of a model that must survive the move.")]
 
 
 class Format(StrEnum):
@@ -19,25 +31,84 @@ class Format(StrEnum):
     fusion = "fusion"
 
 
+@with_gwas_columns
+def associate(
+    models: Annotated[Path, typer.Argument(metavar="MODELS", help="A run, or exported weights with --reference.")],
+    gwas: Annotated[list[Path], typer.Option(help="GWAS results. Repeat it for one file a chromosome.")],
+    out: Annotated[Path, typer.Option(help="A folder for the tables and the page.")],
+    gwas_h2: Annotated[
+        float | None, typer.Option(min=0, max=1, help="The trait's SNP heritability, to correct polygenic inflation.")
+    ] = None,
+    gwas_n: Annotated[float | None, typer.Option(min=1, help="The sample size. [default: the file's median]")] = None,
+    method: MethodName = None,
+    reference: Panel = None,
+    rsid_map: RsidMap = None,
+    chain: ChainFile = None,
+    gtf: Gtf = None,
+    tissues: Tissues = None,
+    min_coverage: MinCoverage = MIN_COVERAGE,
+    min_r2: MinR2 = None,
+    max_pval: MaxPval = None,
+    drop_failed: DropFailed = False,
+    ignore_frequencies: IgnoreFrequencies = False,
+    jobs: Jobs = None,
+    *,
+    columns: dict[str, str],
+) -> None:
+    """Test every gene against a GWAS, in each tissue and across them."""
+    from ebtwas.downstream import associate as stage
+    from ebtwas.downstream.models import Choice
+    from ebtwas.downstream.presence import GwasInput
+    from ebtwas.workers import job_count
+
+    source = GwasInput(gwas, columns, chain, ignore_frequencies)
+    test = stage.Test(source, reference or (), rsid_map, gtf, gwas_n, gwas_h2, min_coverage)
+    opened = stage.open_models(models, method, Choice(min_r2, max_pval, drop_failed, tissues or ()))
+    print(stage.summary(stage.associate(opened, test, out, job_count(jobs))))
+
+
+@with_gwas_columns
 def export(
     run: RunPath,
     out: Annotated[Path, typer.Option(help="A file for tsv, and otherwise a folder.")],
     kind: Annotated[Format, typer.Option("--format")] = Format.tsv,
     method: MethodName = None,
-    rsid_map: Annotated[Path | None, typer.Option(help="GTEx's lookup table, a VCF or a .bim, with rsIDs.")] = None,
-    gtf: Annotated[Path | None, typer.Option(help="GTF with gene names.")] = None,
+    rsid_map: RsidMap = None,
+    gtf: Gtf = None,
+    gwas: Annotated[
+        list[Path] | None, typer.Option(help="Move the weights to this GWAS's, .bim's or list's variants.")
+    ] = None,
+    snp_list: Annotated[
+        Path | None, typer.Option(help="Keep to these variants too, such as an LD panel's .bim.")
+    ] = None,
+    chain: ChainFile = None,
+    reference: Panel = None,
+    tissues: Tissues = None,
+    min_coverage: MinCoverage = MIN_COVERAGE,
+    fusion_window: Annotated[
+        int, typer.Option(min=0, help="Bases on each side of the TSS in a FUSION file.")
+    ] = FUSION_WINDOW,
     min_r2: MinR2 = None,
     max_pval: MaxPval = None,
+    drop_failed: DropFailed = False,
+    ignore_frequencies: IgnoreFrequencies = False,
     jobs: Jobs = None,
+    *,
+    columns: dict[str, str],
 ) -> None:
-    """Write the weights as a table, or for S-PrediXcan or FUSION."""
+    """Write the weights as a table, or for S-PrediXcan, cTWAS or FUSION."""
     from ebtwas.downstream import export as stage
-    from ebtwas.downstream.models import Models, Thresholds
+    from ebtwas.downstream.models import Choice, Models
+    from ebtwas.downstream.presence import GwasInput
     from ebtwas.store.manifest import open_run
     from ebtwas.workers import job_count
 
-    models = Models(open_run(run), method, Thresholds(min_r2, max_pval))
-    if commands := stage.export(models, kind.value, out, rsid_map, gtf, job_count(jobs)):
+    source = GwasInput(gwas, columns, chain, ignore_frequencies) if gwas else None
+    request = stage.Request(
+        kind.value, out, rsid_map, gtf, source, snp_list, reference or (), min_coverage, fusion_window
+    )
+    models = Models(open_run(run), method, Choice(min_r2, max_pval, drop_failed, tissues or ()))
+    if commands := stage.export(models, request, job_count(jobs)):
         print(commands)
 
 
@@ -47,19 +118,20 @@ def predict(
     out: Annotated[Path, typer.Option(help="A folder, for a matrix a tissue; or a .tsv, for one long table.")],
     method: MethodName = None,
     min_overlap: Annotated[float, typer.Option(min=0, max=1, help="Least share of model variants to find.")] = 0.1,
+    tissues: Tissues = None,
     min_r2: MinR2 = None,
     max_pval: MaxPval = None,
+    drop_failed: DropFailed = False,
     jobs: Jobs = None,
 ) -> None:
     """Predict expression from a new cohort's genotypes."""
     from ebtwas.downstream import predict as stage
-    from ebtwas.downstream.models import Models, Thresholds
+    from ebtwas.downstream.models import Choice, Models
     from ebtwas.store.manifest import open_run
     from ebtwas.workers import job_count
 
-    stage.predict(
-        Models(open_run(run), method, Thresholds(min_r2, max_pval)), genotypes, out, min_overlap, job_count(jobs)
-    )
+    models = Models(open_run(run), method, Choice(min_r2, max_pval, drop_failed, tissues or ()))
+    stage.predict(models, genotypes, out, min_overlap, job_count(jobs))
 
 
 def report(

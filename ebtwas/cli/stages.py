@@ -65,11 +65,11 @@ def _reopen(path: Path, flags: Flags, config: Path | None, *stages: str) -> "Run
 
 
 def _per_gene(stage: str, opened: "Run", jobs: int | None, shard: str | None) -> "Run":
-    from ebtwas.schedule.runner import run_stage
+    from ebtwas.schedule.runner import run_command
     from ebtwas.schedule.shards import parse_shard
     from ebtwas.workers import job_count
 
-    return run_stage(opened, stage, job_count(jobs), parse_shard(shard))
+    return run_command(opened, stage, job_count(jobs), parse_shard(shard))
 
 
 @with_settings(*names_for("filter"))

@@ -37,7 +37,7 @@ def simulate(
 def demo(
     out: Annotated[Path, typer.Option(help="A new or empty folder.")] = Path("ebtwas-demo"), jobs: Jobs = None
 ) -> None:
-    """Simulate a small cohort, and take it to weights and a report."""
+    """Simulate a small cohort, and take it to weights and a TWAS."""
     from ebtwas.studies.demo import run_demo
     from ebtwas.workers import job_count
 

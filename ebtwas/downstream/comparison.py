@@ -28,4 +28,4 @@ def comparison(run: Run) -> str:
             f"{(pval < 0.05).mean():>10.1%}"
         )
     lines.append(f"{'mean alone':<{width}}{len(own):>10,}{null.mean():>12.5g}{1:>11.4f}")
-    return "\n".join([*lines, LEGEND])
+    return "\n".join([*lines, LEGEND, *filter(None, [run.score_caveat])])

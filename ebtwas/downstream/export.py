@@ -1,53 +1,84 @@
-"""`export`: weights as a table, as PredictDB or as FUSION. Each returns the commands to run next."""
+"""`export`: weights as a table, as PredictDB or as FUSION."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from ebtwas import log
+from ebtwas import __version__
+from ebtwas.downstream.export_fusion import write_fusion
 from ebtwas.downstream.export_predictdb import write_predictdb
-from ebtwas.downstream.labels import Labels
+from ebtwas.downstream.export_tsv import write_moved_tsv, write_tsv
+from ebtwas.downstream.labels import NOT_PLAIN, GeneLabels
 from ebtwas.downstream.models import Models, require_not_an_input
-from ebtwas.formats.atomic import atomic_folder, atomic_text
-from ebtwas.store.schemas import TSV_COLUMNS
+from ebtwas.downstream.packaging import GWAS_FILE, Exporter
+from ebtwas.downstream.presence import GwasInput
+from ebtwas.downstream.reference import open_reference
+from ebtwas.downstream.targets import Targets, choose_targets
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import atomic_folder, atomic_text, write_text
+from ebtwas.formats.programs.gwas import has_statistics
+from ebtwas.settings import FUSION_WINDOW, MIN_COVERAGE
 
 
-def export(models: Models, kind: str, out: Path, rsid_map: Path | None, gtf: Path | None, jobs: int = 1) -> str:
-    require_not_an_input(models.run, out, rsid_map, gtf)
-    models.report_thresholds()
-    if kind == "tsv":
-        _write_tsv(models, out, rsid_map, gtf)
-        return ""
-    if kind == "fusion":
+@dataclass(frozen=True)
+class Request:
+    kind: str
+    out: Path
+    rsid_map: Path | None = None
+    gtf: Path | None = None
+    gwas: GwasInput | None = None
+    snp_list: Path | None = None
+    reference: Sequence[Path] = ()
+    min_coverage: float = MIN_COVERAGE
+    fusion_window: int = FUSION_WINDOW
+
+
+def export(models: Models, request: Request, jobs: int = 1) -> str:
+    """Return the commands to run next."""
+    gwas, lists = request.gwas, [request.snp_list] if request.snp_list else []
+    inputs = [request.rsid_map, request.gtf, *lists, *request.reference, *([*gwas.paths, gwas.chain] if gwas else [])]
+    require_not_an_input(models.run, request.out, *inputs)
+    if gwas and not (gwas.columns or gwas.chain or len(gwas.paths) > 1 or has_statistics(gwas.paths[0])):
+        lists, gwas = [*lists, gwas.paths[0]], None
+    if request.kind == "fusion":
         models.require_scores("FUSION")
-    elif not models.is_scored:
-        log.warn(f"{models.method} was not cross-validated, so the performance columns are empty")
-    labels = Labels(models, rsid_map, gtf)
-    with atomic_folder(out, kind) as folder:
-        if kind == "fusion":
-            from ebtwas.downstream.export_fusion import write_fusion  # rdata is slow to load.
-
-            commands = write_fusion(models, labels, folder, out, jobs)
-        else:
-            commands = write_predictdb(models, labels, folder, out)
-    labels.report()
+        models.run.summary("expression")  # Marginal z-scores need the training data.
+        if request.reference:
+            raise InputError("FUSION files are made from the run's own genotypes. Give the panel's .bim as --snp-list.")
+    models.describe("export")
+    labels = GeneLabels(request.gtf)
+    if request.kind == "tsv" and not (gwas or lists):
+        write_tsv(models, request.out, request.rsid_map, labels if request.gtf else None)
+        return ""
+    with open_reference("export", models, request.reference, jobs) as placed:
+        targets = choose_targets(placed, gwas, lists, request.rsid_map)
+        exporter = Exporter(models, targets, labels, request.min_coverage, jobs)
+        if request.kind == "tsv":
+            write_moved_tsv(exporter, request.out, with_rsid=bool(request.rsid_map), with_name=bool(request.gtf))
+            return ""
+        with atomic_folder(request.out, request.kind) as folder:
+            if request.kind == "fusion":
+                commands = write_fusion(exporter, folder, request.out, request.fusion_window, free=not (gwas or lists))
+            else:
+                commands = write_predictdb(exporter, folder, request.out)
+            if gwas:
+                _write_gwas(targets, folder / GWAS_FILE)
+            notes = [f"{models.method} weights, exported by ebtwas {__version__}.", models.caveat, commands]
+            write_text(folder / "README.txt", "\n\n".join(filter(None, notes)) + "\n")
     return commands
 
 
-def _write_tsv(models: Models, out: Path, rsid_map: Path | None, gtf: Path | None) -> None:
-    labels = Labels(models, rsid_map, gtf) if rsid_map or gtf else None
-    names = {model.gene_id: labels.of(model)[1] for model in models} if labels else {}
-    columns = TSV_COLUMNS + ["rsid"] * bool(rsid_map) + ["gene_name"] * bool(gtf)
-    n_rows = 0
-    with atomic_text(out) as stream:
-        stream.write("\t".join(columns) + "\n")
-        for frame in models.frames([*TSV_COLUMNS, "variant_index"]):
-            if labels:
-                rows = np.searchsorted(models.indexes, frame["variant_index"])
-                frame = frame.assign(rsid=np.where(labels.has_rsid[rows], labels.ids[rows], None))
-                frame = frame.assign(gene_name=frame["gene_id"].map(names))
-            frame[columns].to_csv(stream, sep="\t", header=False, index=False, na_rep="NA")
-            n_rows += len(frame)
-    if labels and rsid_map:
-        labels.report()
-    log.say(f"export: {n_rows:,} weights of {models.method} in {out}")
+def _write_gwas(targets: Targets, path: Path) -> None:
+    """The GWAS on the export's IDs and strand, in a layout that MetaXcan and FUSION both read."""
+    reference = targets.placed.reference[present := np.flatnonzero(~np.isnan(targets.z))]
+    assert reference.names is not None
+    with atomic_text(path) as stream:
+        stream.write("SNP\tA1\tA2\tZ\n")
+        for rows, table in reference.parts(["alt", "ref"]):
+            names = pc.replace_substring_regex(reference.names.take(rows), NOT_PLAIN, "_")
+            cells = [names, *table.columns, pa.array(targets.z[present[rows]]).cast(pa.string())]
+            stream.writelines(line + "\n" for line in pc.binary_join_element_wise(*cells, "\t").to_pylist())

@@ -1,149 +1,244 @@
 """One method's published weights, streamed gene by gene with their cross-validated performance."""
 
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.errors import InputError
+from ebtwas.errors import InputError, examples
+from ebtwas.formats.names import match_ids
+from ebtwas.prepare.sites import coded
+from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run
-from ebtwas.store.variants import VariantStore, published_variants
+from ebtwas.store.variants import published_variants
 
-PERFORMANCE = ["r2", "pval", "qval", "n_samples"]
+PERFORMANCE = ("r2", "pval", "qval", "n_samples")
+NAMES = ["gene_id", "tissue", "method"]
 
 
 @dataclass(frozen=True)
-class Thresholds:
+class Choice:
+    """Which of a run's models to use."""
+
     min_r2: float | None = None
     max_pval: float | None = None
+    drop_failed: bool = False
+    tissues: Sequence[str] = ()
 
     @property
-    def given(self) -> bool:
-        return self.min_r2 is not None or self.max_pval is not None
+    def needs_scores(self) -> bool:
+        return self.min_r2 is not None or self.max_pval is not None or self.drop_failed
+
+    def tissue_mask(self, tissues: list[str], source: Path) -> Array:
+        found = match_ids(self.tissues, tissues)
+        for name in (name for name, at in zip(self.tissues, found, strict=True) if at is None):
+            raise InputError(f"{source} has no tissue '{name}'. Choose from: {examples(tissues, 60)}.")
+        return np.isin(np.arange(len(tissues)), np.array(found, int)) | (not found)
 
 
 @dataclass(frozen=True)
 class GeneModel:
     gene_id: str
     tissues: list[str]
-    indexes: Array  # the variants' numbers in the store, sorted
+    variants: Array  # rows of the models' `sites`, sorted
     weights: Array  # tissues x variants; zero where a tissue does not use one
-    marginal_z: Array
     performance: Array  # tissues x PERFORMANCE; NaN without cross-validation
 
 
+class AnyModels(Protocol):
+    """A run's models, or exported ones."""
+
+    path: Path
+    method: str
+    tissues: list[str]
+    caveat: str  # why the scores must be read with care, if they must
+
+    @property
+    def sites(self) -> pa.Table: ...
+
+    @property
+    def n_genes(self) -> int: ...
+
+    def __iter__(self) -> Iterator[GeneModel]: ...
+
+    def describe(self, label: str) -> None: ...
+
+
+def gene_models(
+    genes: Sequence[str], tissues: Sequence[str], gene: Array, tissue: Array, variant: Array, weight: Array,
+    performance: Array | None = None,
+) -> Iterator[GeneModel]:  # fmt: skip
+    """From rows that are grouped by gene. `performance` is genes x tissues x PERFORMANCE."""
+    edges = np.flatnonzero(np.diff(gene, prepend=-1, append=-1)).tolist()
+    for start, stop in pairwise(edges):
+        own, row = np.unique(tissue[start:stop], return_inverse=True)
+        variants, column = np.unique(variant[start:stop], return_inverse=True)
+        weights = np.zeros((len(own), len(variants)))
+        weights[row, column] = weight[start:stop]
+        scores = np.full((len(own), len(PERFORMANCE)), np.nan) if performance is None else performance[gene[start], own]
+        yield GeneModel(genes[gene[start]], [tissues[at] for at in own], variants, weights, scores)
+
+
 class Models:
-    def __init__(self, run: Run, method: str | None = None, thresholds: Thresholds = Thresholds()) -> None:
-        self.run, self.method, self.thresholds = run, method or run.settings.methods[0], thresholds
-        self._path = run.require("weights")
+    def __init__(self, run: Run, method: str | None = None, choice: Choice = Choice()) -> None:
+        self.run, self.path, self.method, self.choice = run, run.path, method or run.settings.methods[0], choice
+        self._weights = run.require("weights")
         if self.method not in run.settings.methods:
             raise InputError(
                 f"{run.path} has weights of {', '.join(run.settings.methods)}, not of {self.method}. Choose one of "
-                f"those, or add it: `ebtwas fit {run.path} --method {','.join(run.settings.methods)},{self.method}`."
+                f"those, or add it: `ebtwas fit {shlex.quote(str(run.path))} --method "
+                f"{','.join(run.settings.methods)},{self.method}`."
             )
         self.is_scored = run.has("scores") and self.method in run.settings.scored_methods
         if self.is_scored and not run.scores_fit_weights(self.method):
             self.is_scored = False
             log.warn(
                 f"the scores of {self.method} are of another revision than its weights, and are not used. "
-                f"`ebtwas fit {run.path}` and `ebtwas cv {run.path}` bring both up to date."
+                f"`ebtwas fit` and `ebtwas cv` bring both up to date."
             )
-        if thresholds.given:
+        if choice.needs_scores:
             self.require_scores("A threshold")
+        self.caveat = run.score_caveat if self.is_scored else ""
+        self.genes: list[str] = read_table(run.require("genes"), ["gene_id"])["gene_id"].to_pylist()
+        self.tissues = self._tissue_names()
+        self._numbers = {
+            name: {value: at for at, value in enumerate(values)}
+            for name, values in (("gene_id", self.genes), ("tissue", self.tissues))
+        }
 
-    @cached_property
-    def store(self) -> VariantStore:
-        """The training genotypes, which a run without `work/` lacks."""
-        return VariantStore(self.run)
-
-    @cached_property
-    def tissues(self) -> list[str]:
+    def _tissue_names(self) -> list[str]:
         if facts := self.run.facts("expression"):
             return [tissue["name"] for tissue in facts["tissues"]]
-        batches = pq.ParquetFile(self._path).iter_batches(columns=["tissue"])
+        paths = [self._weights, *[self.run.output("scores")] * self.is_scored]
+        batches = (batch for path in paths for batch in pq.ParquetFile(path).iter_batches(columns=["tissue"]))
         return sorted({name for batch in batches for name in batch["tissue"].unique().to_pylist()})
 
     def require_scores(self, purpose: str) -> None:
         if not self.is_scored:
             raise InputError(
                 f"{purpose} needs cross-validation of {self.method}, which {self.run.path} lacks. "
-                f"Run `ebtwas cv {self.run.path} --method {self.method}`."
+                f"Run `ebtwas cv {shlex.quote(str(self.run.path))} --method {self.method}`."
             )
 
+    def _row_groups(self, path: Path, columns: Sequence[str]) -> Iterator[tuple[pa.Table, Array, Array]]:
+        """This method's rows of a published table, with the numbers of their genes and tissues."""
+        names = [name for name in NAMES if name in pq.read_schema(path).names]
+        with pq.ParquetFile(path, read_dictionary=names) as file:
+            for group in range(file.num_row_groups):
+                table = file.read_row_group(group, list(dict.fromkeys([*columns, *names])), use_threads=False)
+                if "method" in names and len(table):
+                    table = table.filter(coded(table["method"], self.method.__eq__, bool))
+                if len(table):
+                    gene, tissue = (coded(table[name], self._numbers[name].__getitem__) for name in NAMES[:2])
+                    yield table, gene, tissue
+
+    def by_pair(self, name: str, columns: Sequence[str]) -> Array:
+        """Genes x tissues x columns of a published table; NaN where it has no row."""
+        values = np.full((len(self.genes), len(self.tissues), len(columns)), np.nan)
+        for table, gene, tissue in self._row_groups(self.run.require(name), columns):
+            values[gene, tissue] = np.column_stack([table[column].to_numpy() for column in columns])
+        return values
+
     @cached_property
-    def _scores(self) -> pd.DataFrame:
+    def _scores(self) -> tuple[Array | None, Array]:
+        """Genes x tissues x PERFORMANCE, and which pairs predicted no better than the covariates alone."""
         from scipy.stats import false_discovery_control
 
-        columns = ["gene_id", "tissue", "r2", "pval", "n_samples"]
-        scores = pd.read_parquet(self.run.output("scores"), columns=columns, filters=[("method", "==", self.method)])
-        scores["qval"] = scores.groupby("tissue")["pval"].transform(false_discovery_control)
-        return scores.set_index(["gene_id", "tissue"])[PERFORMANCE]
-
-    def frames(self, columns: list[str]) -> Iterator[pd.DataFrame]:
-        """The rows that pass the thresholds, whole genes at a time, with the PERFORMANCE columns added."""
-        file = pq.ParquetFile(self._path)
-        for group in range(file.num_row_groups):
-            table = file.read_row_group(group, list(dict.fromkeys([*columns, "gene_id", "tissue", "method"])))
-            frame = table.filter(pc.equal(table["method"], self.method)).to_pandas()
-            if self.is_scored:
-                frame = frame.join(self._scores, on=["gene_id", "tissue"])
-            else:
-                frame[PERFORMANCE] = np.nan
-            if self.thresholds.min_r2 is not None:
-                frame = frame[frame["r2"] >= self.thresholds.min_r2]
-            if self.thresholds.max_pval is not None:
-                frame = frame[frame["pval"] <= self.thresholds.max_pval]
-            if len(frame):
-                yield frame
-
-    def __iter__(self) -> Iterator[GeneModel]:
-        names = np.array(self.tissues, object)
-        for frame in self.frames(["variant_index", "weight", "marginal_z"]):
-            tissue_numbers = pd.Index(self.tissues).get_indexer(frame["tissue"])
-            variant_numbers, values = frame["variant_index"].to_numpy(), frame[["weight", "marginal_z"]].to_numpy(float)
-            performance = frame[PERFORMANCE].to_numpy(float)
-            for gene, rows in frame.groupby("gene_id", sort=False).indices.items():
-                tissues, first, row = np.unique(tissue_numbers[rows], return_index=True, return_inverse=True)
-                indexes, column = np.unique(variant_numbers[rows], return_inverse=True)
-                dense = np.zeros((2, len(tissues), len(indexes)))
-                dense[:, row, column] = values[rows].T
-                yield GeneModel(gene, list(names[tissues]), indexes, dense[0], dense[1], performance[rows[first]])
+        if not self.is_scored:
+            return None, np.zeros((len(self.genes), len(self.tissues)), bool)
+        failed = np.greater_equal(*self.by_pair("scores", ["pmse", "null_pmse"]).transpose(2, 0, 1))
+        scores = self.by_pair("scores", ["r2", "pval", "pval", "n_samples"])
+        for values in scores[:, :, PERFORMANCE.index("qval")].T:
+            values[~np.isnan(values)] = false_discovery_control(values[~np.isnan(values)])
+        return scores, failed
 
     @cached_property
-    def indexes(self) -> Array:
-        """Every variant that some model uses."""
+    def _wanted(self) -> Array:
+        """Genes x tissues."""
+        wanted = np.tile(self.choice.tissue_mask(self.tissues, self.path), (len(self.genes), 1))
+        if self.choice.needs_scores:
+            scores, failed = self._scores
+            assert scores is not None
+            wanted &= (scores[:, :, 0] >= (self.choice.min_r2 or 0)) & ~(failed & self.choice.drop_failed)
+            wanted &= scores[:, :, 1] <= (1 if self.choice.max_pval is None else self.choice.max_pval)
+        return wanted
+
+    def tables(self, columns: Sequence[str]) -> Iterator[tuple[pa.Table, Array, Array]]:
+        """The chosen rows of `weights.parquet`, whole genes at a time, with gene and tissue numbers."""
+        for table, gene, tissue in self._row_groups(self._weights, columns):
+            if (keep := self._wanted[gene, tissue]).any():
+                yield table.filter(keep), gene[keep], tissue[keep]
+
+    def __iter__(self) -> Iterator[GeneModel]:
+        for table, gene, tissue in self.tables(["variant_index", "weight"]):
+            variant, weight = (
+                np.searchsorted(self.indexes, table["variant_index"].to_numpy()),
+                table["weight"].to_numpy(),
+            )
+            yield from gene_models(self.genes, self.tissues, gene, tissue, variant, weight, self._scores[0])
+
+    @cached_property
+    def _census(self) -> tuple[Array, Array]:
+        """Which genes x tissues have weights, and the variants that the chosen ones use."""
+        fitted = np.zeros(self._wanted.shape, bool)
         used = np.zeros(pq.read_metadata(self.run.require("variants")).num_rows, bool)
-        for frame in self.frames(["variant_index"]):
-            used[frame["variant_index"].to_numpy()] = True
-        if not used.any():
-            cure = "Loosen the thresholds." if self.thresholds.given else "fits.parquet and genes.parquet say why."
+        for table, gene, tissue in self._row_groups(self._weights, ["variant_index"]):
+            fitted[gene, tissue] = True
+            used[table["variant_index"].to_numpy()[self._wanted[gene, tissue]]] = True
+        return fitted, np.flatnonzero(used)
+
+    @property
+    def n_genes(self) -> int:
+        return int((self._census[0] & self._wanted).any(axis=1).sum())
+
+    @property
+    def n_models(self) -> int:
+        return int((self._census[0] & self._wanted).sum())
+
+    @property
+    def indexes(self) -> Array:
+        """The rows of `variants.parquet` that some model uses."""
+        if len(self._census[1]) == 0:
+            cure = "Loosen the thresholds." if self.choice.needs_scores else "fits.parquet and genes.parquet say why."
             raise InputError(f"{self.run.path} has no {self.method} model to use. {cure}")
-        return np.flatnonzero(used)
+        return self._census[1]
 
     @cached_property
     def sites(self) -> pa.Table:
         return published_variants(self.run, self.indexes)
 
-    def report_thresholds(self) -> None:
-        if self.thresholds.given:
-            everything = Models(self.run, self.method)
-            kept, total = (
-                sum(len(f[["gene_id", "tissue"]].drop_duplicates()) for f in m.frames([])) for m in (self, everything)
+    def describe(self, label: str) -> None:
+        """Say what is left out, and what is kept although it should not be trusted."""
+        fitted = self._census[0] & self.choice.tissue_mask(self.tissues, self.path)
+        kept = fitted & self._wanted
+        if self.choice.needs_scores:
+            log.say(
+                f"{label}: {fitted.sum() - kept.sum():,} of {fitted.sum():,} gene-tissue models are below the "
+                "thresholds, and left out"
             )
-            log.say(f"export: {total - kept:,} of {total:,} gene-tissue models are below the thresholds, and left out")
+        if not self.is_scored:
+            log.say(f"{label}: {self.method} was not cross-validated, so nothing says which models predict")
+        elif n_failed := (kept & self._scores[1]).sum():
+            log.warn(
+                f"{n_failed:,} of {kept.sum():,} gene-tissue models ({n_failed / kept.sum():.0%}) failed "
+                "cross-validation: they predicted no better than no SNPs. --drop-failed leaves them out."
+            )
+        if self.caveat:
+            log.warn(self.caveat)
 
 
 def genotype_sd(sites: pa.Table) -> Array:
     """As Hardy-Weinberg proportions imply; enough to say how much of a model a variant carries."""
-    af = sites["af"].to_numpy()
+    af = np.nan_to_num(sites["af"].to_numpy(), nan=0.25)  # Exported weights come without frequencies.
     return np.sqrt(sites["ploidy"].to_numpy() * af * (1 - af))
 
 

@@ -1,23 +1,20 @@
 """`report`: one HTML page about a run, with its figures inside it."""
 
-import base64
 import os
 from collections import Counter
 from dataclasses import asdict
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 from matplotlib.figure import Figure
 
 from ebtwas.arrays import Array
-from ebtwas.downstream.figures import new_figure, png_bytes, short
+from ebtwas.downstream.figures import new_figure, short
 from ebtwas.downstream.models import Models, genotype_sd, require_not_an_input
-from ebtwas.formats.atomic import write_text
+from ebtwas.downstream.pages import embedded, write_html
 from ebtwas.store.parquet import stamps
 from ebtwas.store.run import Run
 
@@ -48,21 +45,14 @@ def write_report(run: Run, out: Path) -> None:
         "n_tissues": len(models.tissues), "settings": asdict(run.settings),
         "method": models.method, "expression": expression, "genotypes": genotypes, "steps": steps, "n_kept": left,
         "notes": {what: n for what, n in counts.items() if not what.startswith(DROPPED)},
-        "n_genes": len(genes), "n_fitted": n_fitted,
+        "caveat": run.score_caveat, "n_genes": len(genes), "n_fitted": n_fitted,
         "skipped": Counter(genes.loc[genes["status"] != "ok", "reason"]).most_common(),
     }  # fmt: skip
     if run.has("scores") and len(scores := pd.read_parquet(run.output("scores"))):
         page |= _accuracy(scores, genes, run)
-    if n_fitted and len(models.tissues) > 1 and next(models.frames([]), None) is not None:
-        page["sharing"] = _embedded(_sharing_figure(_sharing(models), models.tissues))
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["count"] = "{:,}".format
-    template = resources.files("ebtwas.downstream").joinpath("report.html").read_text(encoding="utf-8")
-    write_text(out, environment.from_string(template).render(page))
-
-
-def _embedded(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(png_bytes(figure)).decode()
+    if n_fitted and len(models.tissues) > 1 and models.n_genes:
+        page["sharing"] = embedded(_sharing_figure(_sharing(models), models.tissues))
+    write_html(out, "report.html", page)
 
 
 def _accuracy(scores: pd.DataFrame, genes: pd.DataFrame, run: Run) -> dict[str, Any]:
@@ -82,7 +72,7 @@ def _accuracy(scores: pd.DataFrame, genes: pd.DataFrame, run: Run) -> dict[str, 
         "by_method": list(by_method.itertuples()),
         "by_tissue": by_tissue.to_dict("index"),
         "scored_methods": methods,
-        "accuracy": _embedded(_accuracy_figure(by_tissue)),
+        "accuracy": embedded(_accuracy_figure(by_tissue)),
         "best": list(best.itertuples()),
     }
 
@@ -111,7 +101,7 @@ def _sharing(models: Models) -> Array:
     total, count = np.zeros((2, len(models.tissues), len(models.tissues)))
     sd, number = genotype_sd(models.sites), {name: index for index, name in enumerate(models.tissues)}
     for model in models:
-        standardised = model.weights * sd[np.searchsorted(models.indexes, model.indexes)]
+        standardised = model.weights * sd[model.variants]
         unit = standardised / np.linalg.norm(standardised, axis=1, keepdims=True)
         own = [number[name] for name in model.tissues]
         total[np.ix_(own, own)] += unit @ unit.T

@@ -46,9 +46,9 @@ def atomic_file(path: Path) -> Iterator[Path]:
 def atomic_folder(path: Path, kind: str) -> Iterator[Path]:
     """Like `atomic_file`. An existing folder is replaced only if it holds nothing but an earlier result of `kind`."""
     path = path.resolve()
-    listing = f".ebtwas-{kind}"
     if path.exists():
-        ours = {listing, *(path / listing).read_text().splitlines()} if (path / listing).is_file() else set()
+        earlier = result_listing(path, kind)
+        ours = {earlier.name, *earlier.read_text(encoding="utf-8").splitlines()} if earlier else set()
         if not path.is_dir() or any(str(entry.relative_to(path)) not in ours for entry in path.rglob("*")):
             raise InputError(f"{path} holds files that are not an earlier {kind} result. Give a new or empty folder.")
     temporary, retired = _beside(path), _beside(path.with_name(path.name + ".old"))
@@ -56,7 +56,7 @@ def atomic_folder(path: Path, kind: str) -> Iterator[Path]:
     temporary.mkdir()
     try:
         yield temporary
-        with (temporary / listing).open("w") as names:
+        with (temporary / f".ebtwas-{kind}.txt").open("w", encoding="utf-8") as names:
             names.writelines(f"{entry.relative_to(temporary)}\n" for entry in temporary.rglob("*"))
         if path == Path.cwd():  # Replacing it would strand the user's shell in a deleted folder.
             retired.mkdir()
@@ -70,6 +70,11 @@ def atomic_folder(path: Path, kind: str) -> Iterator[Path]:
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
         shutil.rmtree(retired, ignore_errors=True)
+
+
+def result_listing(folder: Path, kind: str) -> Path | None:
+    """The hidden list of a result's files. Version 0.1 gave it no ending, and S-MultiXcan took one for a database."""
+    return next((path for end in (".txt", "") if (path := folder / f".ebtwas-{kind}{end}").is_file()), None)
 
 
 @contextmanager

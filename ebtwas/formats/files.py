@@ -69,22 +69,28 @@ def open_bytes(path: Path) -> Iterator[Any]:
             raise bgzf.damaged(path, str(error)) from None
 
 
-def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Numbered lines, without their endings. Bytes that are not UTF-8 are read as Windows-1252."""
+@contextmanager
+def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
+    """Bytes that are not UTF-8 are read as Windows-1252."""
     with open_bytes(path) as stream:
         encoding = _encoding(stream.peek(256)[:256])
-        text = io.TextIOWrapper(stream, encoding, "ebtwas-legacy" if encoding == "utf-8-sig" else "strict")
-        number = 0
         try:
-            while line := text.readline(limits.LINE_BYTES + 1):
-                number += 1
-                if len(line) > limits.LINE_BYTES:
-                    raise line_too_long(f"{path}, line {number}")
-                if "\0" in line:
-                    raise InputError(f"{path}, line {number}: binary data, not text. Give a text table.")
-                yield number, line.rstrip("\n\x1a")
+            yield io.TextIOWrapper(stream, encoding, "ebtwas-legacy" if encoding == "utf-8-sig" else "strict")
         except UnicodeError:
-            raise InputError(f"{path}, after line {number}: not valid {encoding}. Save the file as UTF-8.") from None
+            raise InputError(f"{path}: not valid {encoding}. Save the file as UTF-8.") from None
+
+
+def read_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Numbered lines, without their endings."""
+    with open_text(path) as text:
+        number = 0
+        while line := text.readline(limits.LINE_BYTES + 1):
+            number += 1
+            if len(line) > limits.LINE_BYTES:
+                raise line_too_long(f"{path}, line {number}")
+            if "\0" in line:
+                raise InputError(f"{path}, line {number}: binary data, not text. Give a text table.")
+            yield number, line.rstrip("\n\x1a")
 
 
 def line_too_long(place: str) -> InputError:

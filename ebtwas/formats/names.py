@@ -62,10 +62,10 @@ def match_ids(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
     return found
 
 
-def file_names(names: Iterable[str]) -> dict[str, str]:
+def file_names(names: Iterable[str], reserved: Iterable[str] = ()) -> dict[str, str]:
     """A safe file name for each name, distinct even where the file system ignores case."""
     result: dict[str, str] = {}
-    taken: set[str] = set()
+    taken = set(reserved)
     for name in names:
         safe = stem = re.sub(r"^[.-]|[^A-Za-z0-9._-]", "_", name)[:100]
         copy = 1

@@ -12,6 +12,7 @@ from ebtwas.formats.tables import lists
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_similarity
+from ebtwas.formats.tables.sites import read_rsids
 from ebtwas.prepare.donors import DonorFinder, Tissue, join_tissue, too_small
 from ebtwas.prepare.tissue_files import name_tissues, pair_covariates
 from ebtwas.settings import Settings
@@ -101,6 +102,9 @@ def check_lists(settings: Settings, problems: Problems) -> None:
     if settings.snp_list:
         with problems.collect():
             next(lists.read_variant_list(Path(settings.snp_list)), None)
+    if settings.rsid_map:
+        with problems.collect():
+            next(read_rsids(Path(settings.rsid_map)), None)
     for path, read in ((settings.gene_snps, lists.read_gene_snps), (settings.genes, lists.read_gene_list)):
         if path:
             with problems.collect():

@@ -18,6 +18,9 @@ from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_file
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.tables.lists import read_variant_list
+from ebtwas.prepare.alleles import match_alleles
+from ebtwas.prepare.listing import listed_sites
+from ebtwas.prepare.sites import Genome, Sites
 from ebtwas.settings import Settings
 from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
 from ebtwas.store.parquet import VERSION_STAMP, read_table, write_table
@@ -34,11 +37,10 @@ RENAMED = "kept variants got an ID of position and alleles: theirs is missing or
 def filter_variants(run: Run, jobs: int) -> None:
     """Nothing is published yet, so a filter that fails costs the run nothing."""
     chromosomes = run.summary("genotypes")["chromosomes"]
-    folder = run.work("filter")
     paths = [chromosome_path(run, index) for index in range(len(chromosomes))]
     if not run.is_done("filter"):
         if run.settings.snp_list:
-            _store_allow_list(Path(run.settings.snp_list), folder / "allowed.parquet")
+            _store_allow_list(run, Path(run.settings.snp_list))
         tasks = [
             (run, chrom["groups"], path) for chrom, path in zip(chromosomes, paths, strict=True) if not path.exists()
         ]
@@ -49,7 +51,7 @@ def filter_variants(run: Run, jobs: int) -> None:
             reasons = "; ".join(f"{count:,} {what}" for what, count in counts.items())
             raise InputError(
                 f"{run.path}: no variant passes the filters ({reasons}). "
-                "Loosen --maf or --snp-list, or pass --keep-failed."
+                "Loosen --maf or --snp-list, or pass --keep-failed. A list of rsIDs may need --rsid-map."
             )
         sizes = {chrom["key"]: footer.num_rows for chrom, footer in zip(chromosomes, footers, strict=True)}
         run.finish("filter", {"sizes": list(sizes.items()), "counts": counts})
@@ -69,10 +71,17 @@ def publish_variants(run: Run) -> None:
     tidy(run, "filter")
 
 
-def _store_allow_list(source: Path, path: Path) -> None:
+def _store_allow_list(run: Run, source: Path) -> None:
     names = read_variant_list(source)
     chunks = [pa.array(chunk) for chunk in iter(lambda: list(islice(names, 100_000)), [])]
-    write_table(path, pa.table({"id": pa.chunked_array(chunks, pa.string())}))
+    write_table(run.work("filter") / "allowed.parquet", pa.table({"id": pa.chunked_array(chunks, pa.string())}))
+    genome, rsid_map = _genome(run), Path(run.settings.rsid_map) if run.settings.rsid_map else None
+    sites = Sites.join([genome.sites(table) for table in listed_sites(source, rsid_map)])
+    write_table(run.work("filter") / "allowed-sites.parquet", pa.table(vars(sites)))
+
+
+def _genome(run: Run) -> Genome:
+    return Genome(chromosome["name"] for chromosome in run.summary("genotypes")["chromosomes"])
 
 
 def _row_groups(run: Run, groups: list[list[int]], columns: list[str] | None = None) -> Iterator[pa.Table]:
@@ -128,7 +137,7 @@ def _passes(table: pa.Table, allowed: Array | None, settings: Settings, counts: 
 
 
 def _on_allow_list(run: Run, groups: list[list[int]]) -> list[Array]:
-    """A variant may be listed by its own ID, any of several separated by ';', or the ID built from its site."""
+    """A variant may be listed by its own ID, any of several separated by ';', its built ID, or its site."""
     allowed = read_table(run.work("filter") / "allowed.parquet")["id"]
     tables = list(_row_groups(run, groups, ["chrom", "pos", "file_id", "ref", "alt"]))
     sites = pa.concat_tables(tables)
@@ -139,6 +148,9 @@ def _on_allow_list(run: Run, groups: list[list[int]]) -> list[Array]:
     found = pc.and_(found, pc.not_equal(names, ".")).to_numpy()
     listed = found[: len(sites)].copy()
     listed[pc.list_parent_indices(own).to_numpy()[found[len(sites) :]]] = True
+    theirs = Sites(*(column.to_numpy() for column in read_table(run.work("filter") / "allowed-sites.parquet").columns))
+    ours = _genome(run).sites(sites)
+    listed |= match_alleles(ours, theirs[theirs.chromosome == ours.chromosome[0]]).found >= 0
     return np.split(listed, np.cumsum([len(table) for table in tables])[:-1])
 
 

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -35,7 +35,7 @@ def ingest_genotypes(run: Run, joined: Joined, jobs: int) -> list[str]:
         pieces = split_into_pieces(joined.genotypes, joined.donors, run.settings.dosage_field == "auto")
         paths = [piece_path(run, index) for index in range(len(pieces))]
         tasks = [(piece, path) for piece, path in zip(pieces, paths, strict=True) if not path.exists()]
-        run_tasks("ingest", "pieces of genotypes", _ingest_piece, tasks, jobs)
+        run_tasks("ingest", "pieces of genotypes", write_piece, tasks, jobs)
         contents = [json.loads(pq.read_metadata(path).metadata[b"ebtwas"]) for path in paths]
         counts = sum((Counter(content["counts"]) for content in contents), Counter())
         n_variants = sum(group["size"] for content in contents for group in content["groups"])
@@ -58,16 +58,16 @@ def ingest_genotypes(run: Run, joined: Joined, jobs: int) -> list[str]:
     return [chromosome["name"] for chromosome in summary["chromosomes"]]
 
 
-def _ingest_piece(piece: Piece, path: Path) -> None:
+def write_piece(piece: Piece, path: Path, keep: Callable[[pa.Table], Array] | None = None) -> None:
     counts: Counter[str] = Counter()
     groups = []
     with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **CALL_STORAGE) as writer:
         for batch in piece.read(counts):
-            for name, part in _by_chromosome(batch):
+            for name, part in _by_chromosome(batch.filter(keep(batch)) if keep else batch):
                 pos = part["pos"].to_numpy()
                 for at in np.flatnonzero(np.diff(pos) < 0)[:1]:
                     raise _unsorted(piece.file.path, name, pos[at], pos[at + 1])
-                writer.write_table(part.append_column("id_hash", pa.array(_hashes(part["file_id"]))), len(part))
+                writer.write_table(part.append_column("id_hash", pa.array(calls.hashes(part["file_id"]))), len(part))
                 groups.append({"name": name, "first": int(pos[0]), "last": int(pos[-1]), "size": len(part)})
         writer.add_key_value_metadata({"ebtwas": json.dumps({"groups": groups, "counts": counts})})
 
@@ -83,18 +83,6 @@ def _unsorted(path: Path, chrom: str, earlier: int, later: int) -> InputError:
         f"{path} is not sorted: {chrom}:{later} follows {chrom}:{earlier}. "
         "Sort it with `bcftools sort` or `plink2 --sort-vars`."
     )
-
-
-def _hashes(ids: pa.ChunkedArray) -> Array:
-    """64 bits for each ID, so that repeats can be found among tens of millions in little memory."""
-    data, offsets = calls.bytes_and_offsets(ids)
-    data, offsets = data[offsets[0] : offsets[-1]], offsets - offsets[0]
-    place = np.arange(len(data)) - np.repeat(offsets[:-1], np.diff(offsets))
-    mixed = (place * 256 + data + 1).astype(np.uint64)
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        mixed *= np.uint64(multiplier)
-        mixed ^= mixed >> np.uint64(31)
-    return np.add.reduceat(mixed, offsets[:-1])
 
 
 def _repeated_hashes(paths: list[Path], n_variants: int) -> Array:

@@ -12,7 +12,7 @@ from ebtwas.store.blocks import Block, blocks_of, plan_path, read_plan, unfinish
 from ebtwas.store.manifest import read_manifest
 from ebtwas.store.publishing import differences
 from ebtwas.store.run import Run
-from ebtwas.store.stages import BLOCK_STAGES, STAGES
+from ebtwas.store.stages import BLOCK_STAGES, STAGES, stages_of
 
 
 @dataclass
@@ -41,12 +41,13 @@ class Progress:
 
 def progress_of(run: Run, blocks: list[Block], required: str | None = None) -> dict[str, Progress]:
     found = {stage: receipts(run, stage) for stage in BLOCK_STAGES}
-    if not run.settings.cv and required != "cv":  # Shards of earlier settings are no sign that scores are wanted.
-        found["cv"] = {shard: current for shard, current in found["cv"].items() if current}
+    wanted = [*stages_of(run.settings), required]
+    for stage in found.keys() - wanted:  # Shards of earlier settings are no sign that it is wanted now.
+        found[stage] = {shard: current for shard, current in found[stage].items() if current}
     result = {}
     for stage, own in found.items():
         left = unfinished(run, stage, blocks)
-        begun = len(left) < len(blocks) and (run.settings.cv or stage != "cv" or not left)
+        begun = len(left) < len(blocks) and (stage in wanted or not left)
         published = run.has(STAGES[stage].publishes[0])
         state = result[stage] = Progress(len(left), published or stage == required or bool(own) or begun)
         if not left:
@@ -100,7 +101,8 @@ def merge(run: Run, last: str | None = None) -> None:
     for stage in progress:
         if stage in started:
             publish_stage(run, stage, genes)
-        log.say(f"merge: {stage} is merged" if stage in started else f"merge: {stage} has not been run")
+        if stage in started or stage == STAGES[stage].command:
+            log.say(f"merge: {stage} is merged" if stage in started else f"merge: {stage} has not been run")
 
 
 def require_prepared(run: Run, record: Path) -> None:

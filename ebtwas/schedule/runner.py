@@ -18,11 +18,12 @@ from ebtwas.store.ingested import tissue_names
 from ebtwas.store.publishing import commit, outdated, publish, tidy
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS
-from ebtwas.store.stages import STAGES
+from ebtwas.store.stages import STAGES, stages_of
 from ebtwas.train.assign import assign_block
 from ebtwas.train.cv import cv_block
 from ebtwas.train.fit import fit_block, options_of
 from ebtwas.train.genes import gene_table
+from ebtwas.train.heritability import heritability_block
 from ebtwas.train.ols import ols_block
 from ebtwas.train.plan import ensure_plan
 from ebtwas.train.prior import ensure_prior
@@ -33,19 +34,24 @@ WORKERS: dict[str, Callable[..., dict[str, pa.Table]]] = {
     "assign": assign_block,
     "ols": ols_block,
     "fit": fit_block,
+    "heritability": heritability_block,
     "cv": cv_block,
 }
-
-
-def stages_of(settings: Settings) -> list[str]:
-    """The per-gene stages of a whole run."""
-    return [stage for stage in WORKERS if settings.cv or stage != "cv"]
 
 
 def run_all(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
     run = run_filter(run_ingest(inputs, out, settings, jobs), jobs)
     for stage in stages_of(settings):
         run_stage(run, stage, jobs)
+    return run
+
+
+def run_command(run: Run, command: str, jobs: int, shard: Shard | None) -> Run:
+    """The stage of this name, and those that a whole run does with it."""
+    run = run_stage(run, command, jobs, shard)
+    for stage in stages_of(run.settings):
+        if stage != command and STAGES[stage].command == command and run.is_done("filter"):
+            run = run_stage(run, stage, jobs, shard)
     return run
 
 

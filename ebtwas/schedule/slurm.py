@@ -14,10 +14,10 @@ from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import write_text
 from ebtwas.prepare.check import Inputs, check
-from ebtwas.schedule.runner import stages_of
 from ebtwas.schedule.shards import as_array
 from ebtwas.settings import Settings, as_toml
 from ebtwas.store.manifest import MANIFEST, earlier_run
+from ebtwas.store.stages import STAGES, stages_of
 
 GIGABYTES_PER_CPU = 2
 DEFAULT_ARRAY_SIZE = 1001
@@ -84,7 +84,8 @@ def _write_scripts(folder: Path, inputs: Inputs, run: Path, settings: Settings, 
     def line(*words: object) -> str:
         return shlex.join([*request.command, *map(str, words)])
 
-    config, record, stages = folder / "settings.toml", folder / "prepared.json", stages_of(settings)
+    config, record = folder / "settings.toml", folder / "prepared.json"
+    stages = list(dict.fromkeys(STAGES[stage].command for stage in stages_of(settings)))
     write_text(config, as_toml(settings))
     jobs = [f"--jobs={request.jobs}"] if request.jobs else []
     files = [f"--{name}={path.absolute()}" for name, paths in vars(inputs).items() for path in paths]

@@ -15,7 +15,7 @@ from ebtwas.store.stages import BLOCK_STAGES, STAGES, current_revision
 
 def status(run: Run) -> str:
     lines = [f"{run.path}: preset {run.settings.preset}, methods {', '.join(run.settings.methods)}"]
-    lines += [f"  {stage:<8}{state}" for stage, state in _stage_states(run).items()]
+    lines += [f"  {stage:<7} {state}" for stage, state in _stage_states(run).items()]
     lines += [f"  {path} has changed since it was read" for path in changed_inputs(run)]
     if kept := kept_work(run):
         lines += ["", f"Kept in work/, {size_text(sum(entry.size for entry in kept))} in all:", *listing(kept)]
@@ -31,7 +31,9 @@ def status(run: Run) -> str:
 
 def _stage_states(run: Run) -> dict[str, str]:
     ingested = run.has("variants") or (run.is_done("expression") and run.is_done("genotypes"))
-    found = {"ingest": "done" if ingested else "not done"} | dict.fromkeys(("filter", *BLOCK_STAGES), "not done")
+    found = {"ingest": "done" if ingested else "not done"} | dict.fromkeys(
+        (STAGES[stage].command for stage in ("filter", *BLOCK_STAGES)), "not done"
+    )
     if plan_path(run).exists():
         for stage, state in progress_of(run, blocks_of(read_plan(run))).items():
             if state.started:
@@ -39,8 +41,12 @@ def _stage_states(run: Run) -> dict[str, str]:
     for stage in ("filter", *BLOCK_STAGES):
         if run.has(table := STAGES[stage].publishes[0]):
             found[stage] = f"done, by ebtwas {stamps(run.output(table))['version']}"
-            if any(run.revision(stage, part) != current_revision(stage, part) for part in run.parts(stage)):
-                found[stage] += f"; this version's code differs, so `ebtwas {stage}` would compute it anew"
+            if any(
+                run.revision(stage, part) != current_revision(run.settings, stage, part) for part in run.parts(stage)
+            ):
+                found[stage] += (
+                    f"; this version's code differs, so `ebtwas {STAGES[stage].command}` would compute it anew"
+                )
     return found
 
 

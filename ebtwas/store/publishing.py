@@ -32,6 +32,7 @@ def publish(
         "key": run.key(stage),
         "version": ", ".join(versions),
         "revisions": json.dumps({part_name(stage, part): run.revision(stage, part) for part in run.parts(stage)}),
+        "validation": run.validation if stage == "cv" else "",
         "facts": json.dumps({source: run.facts(source) for source in CARRIED_FACTS.get(name, ())}),
     }
     with atomic_file(run.output(name)) as temporary:

@@ -49,7 +49,23 @@ class Run:
         return any(METHODS[name].learns_prior for name in self.methods(stage))
 
     def revision(self, stage: str, method: str = "") -> str:
-        return self.revisions.get(part_name(stage, method), current_revision(stage, method))
+        return self.revisions.get(part_name(stage, method), current_revision(self.settings, stage, method))
+
+    @property
+    def validation(self) -> str:
+        """How the scores were made, in a few words that travel with them."""
+        return "optimistic: held-out donors took part in training" if self.score_caveat else "held-out donors"
+
+    @property
+    def score_caveat(self) -> str:
+        """What must be said wherever the scores are shown or used, if anything."""
+        leaks = ["--select-once"] * self.settings.select_once + ["--folds-by tissue"] * (
+            self.settings.folds_by != "donor"
+        )
+        return (
+            f"These scores are optimistic: with {' and '.join(leaks)}, held-out donors take part in training. "
+            "Do not choose models by them; `ebtwas cv RUN --folds-by donor --no-select-once` gives honest ones."
+        ) * bool(leaks)
 
     def scores_fit_weights(self, method: str) -> bool:
         """Whether one revision of the method made both."""
@@ -164,9 +180,9 @@ class Run:
         revisions = dict(self.revisions)
         for stage in stages:
             for method in self.parts(stage) if methods is None else methods:
-                revisions[part_name(stage, method)] = current_revision(stage, method)
+                revisions[part_name(stage, method)] = current_revision(self.settings, stage, method)
                 if method and METHODS[method].learns_prior:
-                    revisions[STAGES[stage].prior] = current_revision(STAGES[stage].prior)
+                    revisions[STAGES[stage].prior] = current_revision(self.settings, STAGES[stage].prior)
         return replace(self, revisions=revisions)
 
 

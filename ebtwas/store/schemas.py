@@ -27,6 +27,7 @@ SCHEMAS = {
         "gene_id": TEXT, "tissue": TEXT, "method": TEXT, "n_samples": COUNT, "pmse": REAL, "null_pmse": REAL,
         "r": REAL, "r2": REAL, "pval": REAL, "folds_with_model": COUNT,
     }),
+    "heritability": pa.schema({"gene_id": TEXT, "tissue": TEXT, "h2": REAL, "se": REAL, "pval": REAL}),
     "genes": pa.schema({
         "gene_id": TEXT, "status": TEXT, "reason": TEXT, "n_snps": COUNT, "n_candidates": COUNT, "n_tissues": COUNT,
         "chrom": TEXT, "start": COUNT, "end": COUNT,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ebtwas.settings import names_for
+from ebtwas.settings import Settings, names_for
 from ebtwas.stats.methods import METHODS
 
 
@@ -17,13 +17,16 @@ class Stage:
     methods: str = ""  # the setting that lists them
     prior: str = ""  # the stage that learns their prior
     revision: int = 1  # Raise it with any change to the stage's results, so that stored ones are not reused.
+    revised_for: str = ""  # an option without which the revision before still holds
 
 
 _FOLDS = ("folds", "folds_by", "seed")
 STAGES = {
     "expression": Stage("ingest", reads=names_for("expression")),
     "genotypes": Stage("ingest", reads=names_for("genotypes")),
-    "filter": Stage("filter", ("genotypes",), names_for("filter"), publishes=("variants",)),
+    "filter": Stage(
+        "filter", ("genotypes",), names_for("filter"), publishes=("variants",), revision=2, revised_for="snp_list"
+    ),
     "plan": Stage("assign", ("filter", "expression"), names_for("plan")),
     "assign": Stage("assign", ("plan",), names_for("assign"), ("snps", "selected"), ("snps", "genes")),
     "ols": Stage("ols", ("assign",), ("pooled_variance",), ("ols",), ("ols",)),
@@ -33,6 +36,7 @@ STAGES = {
         "fit", ("plan",), (), ("weights", "inclusion", "fits"), ("weights", "inclusion", "fits", "genes"),
         methods="methods", prior="prior",
     ),
+    "heritability": Stage("fit", ("plan",), (), ("heritability",), ("heritability",)),
     "cv": Stage(
         "cv", ("plan",), (*_FOLDS, "select_once"), ("scores",), ("scores",), methods="scored_methods",
         prior="fold-priors",
@@ -51,6 +55,15 @@ def part_name(stage: str, method: str = "") -> str:
     return f"{stage}-{method}" if method else stage
 
 
-def current_revision(stage: str, method: str = "") -> str:
+def current_revision(settings: Settings, stage: str, method: str = "") -> str:
     """Of this release's code."""
-    return f"{STAGES[stage].revision}.{METHODS[method].revision}" if method else str(STAGES[stage].revision)
+    declared = STAGES[stage]
+    revision = declared.revision - bool(declared.revised_for and not getattr(settings, declared.revised_for))
+    return f"{revision}.{METHODS[method].revision}" if method else str(revision)
+
+
+def stages_of(settings: Settings) -> list[str]:
+    """The per-gene stages of a whole run."""
+    with_heritability = settings.heritability or any(METHODS[name].learns_prior for name in settings.methods)
+    wanted = {"cv": settings.cv, "heritability": with_heritability}
+    return [stage for stage in BLOCK_STAGES if wanted.get(stage, True)]

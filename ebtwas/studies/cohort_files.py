@@ -33,7 +33,7 @@ def write_cohort(out: Path, size: Size, seed: int) -> None:
         sites.to_csv(folder / "rsids.tsv", sep="\t", index=False)
         (folder / "genes.gtf").write_text("".join(
             f'{gene.chrom}\tsim\tgene\t{gene.tss}\t{gene.tss + 9999}\t.\t+\t.\t'
-            f'gene_id "{gene.gene_id}"; gene_name "SIM{n}";\n'
+            f'gene_id "{gene.gene_id}"; gene_type "protein_coding"; gene_name "SIM{n}";\n'
             for n, gene in enumerate(genome.genes, 1)
         ))  # fmt: skip
         measured = _write_tissues(folder, genome, size, tissues, donors[: size.donors], rng)

@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
-from ebtwas.formats.genotypes.calls import centred_dosages
+from ebtwas.formats.genotypes.calls import centred_dosages, dosages
 from ebtwas.stats.design import Design, make_design, snp_squares
 from ebtwas.stats.fitting import Split, make_splits
 from ebtwas.stats.folds import donor_folds, tissue_folds
-from ebtwas.stats.training import Training
+from ebtwas.stats.heritability import Heritability, heritability, spaced
+from ebtwas.stats.selection import marginal_z
+from ebtwas.stats.training import Training, adjust_expression
 from ebtwas.store.blocks import Gene
 from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, tissue_path
 from ebtwas.store.parquet import read_table
@@ -78,6 +81,21 @@ class Cohort:
                     matrix = np.frombuffer(b"".join(stored.to_pylist()), "<f8").reshape(-1, len(members))
                     values[inside[:, None], tissue, members] = matrix[rows[inside] % GENES_PER_GROUP]
         return values
+
+    def _adjusted(self, expression: Array) -> tuple[Array, Design]:
+        observed = ~np.isnan(expression)
+        design = self.design.restrict(observed | ~observed.any(axis=1, keepdims=True))
+        return adjust_expression(np.nan_to_num(expression), [design])[0][0], design
+
+    def heritability(self, genes: Sequence[Gene]) -> Iterator[Heritability]:
+        for gene, expression in zip(genes, self.expression(genes), strict=True):
+            variants = self.variants.read(gene.candidates()[spaced(gene.n_candidates)])
+            yield heritability(dosages(variants, self.variants.n_donors, np.float32), *self._adjusted(expression))
+
+    def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
+        """Tissues x variants, which `filter` need not have kept; NaN where there is no test."""
+        x = centred_dosages(variants, self.variants.n_donors)
+        return marginal_z(Training(x, *self._adjusted(self.expression([gene])[0]), np.zeros(len(variants))))
 
     def load(
         self, genes: Sequence[Gene], designs: Sequence[Design], snps: Sequence[Array] | None = None

@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import re
+import shutil
 import sqlite3
 import sys
 from contextlib import closing
@@ -9,8 +11,9 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 from helpers import COMMAND, ebtwas, need, read_dosages, refused, shell, table
-from scipy.stats import false_discovery_control
+from scipy.stats import false_discovery_control, norm, t
 
 PYTWAS = [sys.executable, "-c", "from pytwas.cli import main; main()"]
 R_SCRIPT = """
@@ -20,7 +23,8 @@ ld <- as.matrix(read.table(arguments[3], header = TRUE, row.names = 1, check.nam
 models <- read.table(file.path(arguments[1], "Tissue_01.pos"), header = TRUE, as.is = TRUE)
 stopifnot(c("WGT", "ID", "CHR", "P0", "P1") %in% names(models), is.integer(models$CHR))
 for (row in seq_len(nrow(models))) {
-  stopifnot(setequal(load(file.path(arguments[1], models$WGT[row])), c("wgt.matrix", "snps", "cv.performance")))
+  loaded <- load(file.path(arguments[1], models$WGT[row]))
+  stopifnot(setequal(loaded, c("wgt.matrix", "snps", "cv.performance", "hsq", "hsq.pv", "N.tot")))
   stopifnot(is.matrix(wgt.matrix), is.data.frame(snps), dim(snps) == c(nrow(wgt.matrix), 6),
             identical(rownames(wgt.matrix), snps[, 2]), identical(colnames(wgt.matrix), c("finemap", "top1")),
             identical(dimnames(cv.performance), list(c("rsq", "pval"), colnames(wgt.matrix))),
@@ -29,7 +33,8 @@ for (row in seq_len(nrow(models))) {
   z <- ifelse(gwas$A1[at] == snps[, 5], 1, -1) * gwas$Z[at]
   w <- wgt.matrix[, which.min(cv.performance["pval", ])]
   variance <- w %*% cor(ld[, snps[, 2], drop = FALSE]) %*% w
-  cat(models$ID[row], sum(w * z) / sqrt(variance), cv.performance["rsq", 1], "\\n")
+  cat(models$ID[row], sum(w * z) / sqrt(variance), cv.performance["rsq", 1], hsq, hsq.pv, N.tot,
+      nrow(snps), wgt.matrix[1, "top1"], snps[1, 2], "\\n")
 }
 """
 
@@ -51,23 +56,26 @@ def exported(simulated, simulated_run, tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module")
-def formula(simulated, exported):
+def z_scores(simulated, weights):
     """sum(w sd z) / sqrt(w' Cov w), by tissue and gene."""
     dosage, gwas = (
         read_dosages(simulated / "genotypes.vcf.gz"),
         pd.read_csv(simulated / "gwas/gwas.tsv", sep="\t", index_col=0),
     )
-    rows = []
-    for (tissue, gene, name), own in pd.read_csv(exported / "tsv", sep="\t").groupby(
-        ["tissue", "gene_id", "gene_name"]
-    ):
-        x, reported, w = dosage.loc[own.variant_id].to_numpy(), gwas.loc[own.rsid], own.weight.to_numpy()
+    dosage.index, rows = gwas.index, []
+    for (tissue, gene, name), own in pd.read_csv(weights, sep="\t").groupby(["tissue", "gene_id", "gene_name"]):
+        x, reported, w = dosage.loc[own.rsid].to_numpy(), gwas.loc[own.rsid], own.weight.to_numpy()
         z = np.where(reported.A1.to_numpy() == own.alt.to_numpy(), 1, -1) * reported.Z.to_numpy()
         rows.append((tissue, gene, name, (w * x.std(axis=1, ddof=1)) @ z / (w @ x).std(ddof=1)))
     return pd.DataFrame(rows, columns=["tissue", "gene", "name", "z"])
 
 
+@pytest.fixture(scope="module")
+def formula(simulated, exported):
+    return z_scores(simulated, exported / "tsv")
+
+
+@pytest.mark.slow
 def test_spredixcan_and_smultixcan(simulated, simulated_run, exported, formula, tmp_path):
     models, results = exported / "predictdb", tmp_path / "twas"
     results.mkdir()
@@ -147,10 +155,152 @@ def test_r_loads_the_fusion_files_and_gets_the_same_z(simulated, simulated_run, 
     printed = shell(
         "Rscript", tmp_path / "check.R", exported / "fusion", simulated / "gwas/gwas.tsv", tmp_path / "ld.tsv"
     ).stdout
-    theirs = pd.read_csv(io.StringIO(printed), sep=r"\s+", names=["name", "z", "r2"], index_col=0)
-    ours = formula[formula.tissue == "Tissue_01"]
-    scores = table(simulated_run, "scores").query("method == 'finemap' and tissue == 'Tissue_01'").set_index("gene_id")
-    np.testing.assert_allclose(theirs.loc[ours.name], np.column_stack([ours.z, scores.r2[ours.gene]]), atol=1e-5)
+    columns = ["name", "z", "r2", "h2", "se", "pval", "n", "n_rows", "top1", "first"]
+    theirs = pd.read_csv(io.StringIO(printed), sep=r"\s+", names=columns, index_col=0)
+    # The same weights as a table: moved to the kept SNPs that FUSION can use.
+    usable = table(simulated_run, "variants")
+    usable = usable[(usable.ref + usable.alt).isin(["AG", "GA", "CT", "TC", "AC", "GT"])]
+    names = ["--rsid-map", simulated / "rsids.tsv", "--gtf", simulated / "genes.gtf"]
+    gwas = pd.read_csv(simulated / "gwas/gwas.tsv", sep="\t")
+    gwas[gwas.SNP.isin(rsids[usable.variant_id])].to_csv(tmp_path / "usable.tsv", sep="\t", index=False)
+    ebtwas("export", simulated_run, "--out", tmp_path / "w.tsv", "--gwas", tmp_path / "usable.tsv", *names)
+    ours = z_scores(simulated, tmp_path / "w.tsv").query("tissue == 'Tissue_01'")
+    scores, h2 = (
+        table(simulated_run, name).query(f"tissue == 'Tissue_01' {more}").set_index("gene_id").loc[ours.gene]
+        for name, more in (("scores", "and method == 'finemap'"), ("heritability", ""))
+    )
+    expected = np.column_stack([ours.z, scores.r2, h2.h2, h2.se, h2.pval, scores.n_samples])
+    np.testing.assert_allclose(theirs.loc[ours.name, columns[1:7]], expected, atol=1e-4)
+    assert (
+        ours.z.corr(formula.query("tissue == 'Tissue_01'").set_index("gene").z[ours.gene].set_axis(ours.index)) > 0.99
+    )
+
+    # The rows are the locus, each with its marginal z.
+    genes, dosage = (
+        table(simulated_run, "genes").set_index("gene_id"),
+        read_dosages(simulated / "genotypes.vcf.gz").rename(rsids),
+    )
+    expression = pd.read_csv(simulated / "expression/Tissue_01.expression.bed.gz", sep="\t", index_col=3).iloc[:, 3:]
+    known = pd.read_csv(simulated / "covariates/Tissue_01.covariates.txt", sep="\t", index_col=0).T.assign(one=1)
+    for gene, (_, row) in zip(ours.gene, theirs.loc[ours.name].iterrows(), strict=True):
+        assert (
+            row.n_rows
+            >= ((usable.chrom == genes.chrom[gene]) & ((usable.pos - genes.start[gene]).abs() <= 5e5)).sum()
+            > 50
+        )
+        both = np.column_stack([dosage.loc[row["first"], known.index], expression.loc[gene]])
+        r, dof = np.corrcoef((both - known.to_numpy() @ np.linalg.lstsq(known, both)[0]).T)[0, 1], len(known) - 7
+        assert row.top1 == pytest.approx(norm.isf(t.sf(r * np.sqrt(dof / (1 - r**2)), dof)), abs=0.01)
+
+
+def test_what_metaxcan_and_ctwas_look_for(simulated, exported, tmp_path):
+    folder = exported / "predictdb"
+    assert [path.name for path in folder.iterdir() if re.match(".*db$", path.name)] == [
+        path.name for path in folder.glob("T*.db")
+    ]
+    rows, extra = (query(folder / "Tissue_02.db", f"SELECT * FROM {name}") for name in ("weights", "extra"))
+    assert (extra.phi > 0).all() and set(extra.gene_type) == {"protein_coding"}
+    own = pd.read_csv(folder / "Tissue_02.txt.gz", sep=" ")
+    assert set(zip(own.GENE, own.RSID1, strict=True)) == set(zip(rows.gene, rows.rsid, strict=True))
+    assert len(own.merge(pd.read_csv(folder / "covariance.txt.gz", sep=" "))) == len(own)
+
+
+def test_var_ids_are_positional_and_chromosome_x_is_23(cohort):
+    cohort.sites["chrom"] = cohort.gene_chrom = "X"
+    run = cohort.run(cv=True)
+    ebtwas("export", run, "--format=predictdb", "--out", out := cohort.path("db"))
+    rows = query(out / "T0.db", "SELECT * FROM weights")
+    assert list(rows.varID) == [f"chrX_{rsid[2:]}_A_G" for rsid in rows.rsid]
+    printed = ebtwas("export", run, "--format=fusion", "--out", out := cohort.path("fusion")).stdout
+    assert "--chr 23 " in printed
+    listed = pd.read_csv(out / "T0.pos", sep="\t")
+    assert (
+        set(listed.CHR)
+        == set(
+            rdata.read_rda(out / listed.WGT[0], constructor_dict={"data.frame": lambda columns, _: columns})["snps"][
+                "V1"
+            ]
+        )
+        == {23}
+    )
+
+
+def test_an_export_for_a_gwas_loses_no_model_and_agrees_with_associate(simulated, simulated_run, gwas, tmp_path):
+    columns = {"chrom": "CHR", "pos": "BP", "id": "SNP", "ea": "A1", "oa": "A2", "z": "Z", "n": "N"}
+    sparse = gwas.sample(frac=0.4, random_state=0)
+    sparse[list(columns)].rename(columns=columns).to_csv(path := tmp_path / "g.tsv", sep="\t", index=False)
+    ebtwas("export", simulated_run, "--format=predictdb", "--gwas", path, "--out", out := tmp_path / "db")
+    ebtwas("associate", simulated_run, "--gwas", path, "--gwas-h2=0.2", "--out", tmp_path / "twas")
+    expected = pd.read_csv(tmp_path / "twas/associations.tsv", sep="\t").query(
+        "tissue == 'Tissue_02' and status == 'ok'"
+    )
+    rows, extra = (query(out / "Tissue_02.db", f"SELECT * FROM {name}") for name in ("weights", "extra"))
+    assert list(extra.gene) == list(expected.gene_id) and set(rows.rsid) <= set(sparse.id)
+    np.testing.assert_allclose(extra.phi, expected.phi, rtol=1e-5)
+    z, covariance = (
+        pd.read_csv(out / "gwas.tsv", sep="\t", index_col=0).Z,
+        pd.read_csv(out / "Tissue_02.txt.gz", sep=" "),
+    )
+    for gene, z_raw in zip(expected.gene_id, expected.z_raw, strict=True):
+        w = rows[rows.gene == gene].set_index("rsid").weight
+        upper = (
+            covariance[gene == covariance.GENE]
+            .pivot(index="RSID1", columns="RSID2", values="VALUE")
+            .loc[w.index, w.index]
+        )
+        full = upper.fillna(upper.T)
+        assert (w * np.sqrt(np.diag(full))) @ z[w.index] / np.sqrt(w @ full @ w) == pytest.approx(z_raw, abs=1e-6)
+
+    sparse.assign(cm=0)[["chrom", "id", "cm", "pos", "ea", "oa"]].to_csv(
+        tmp_path / "p.bim", sep="\t", index=False, header=False
+    )
+    sparse.id.to_csv(tmp_path / "ids.txt", index=False, header=False)
+    for options in (
+        ["--gwas", tmp_path / "p.bim"],
+        ["--gwas", tmp_path / "ids.txt", "--rsid-map", simulated / "rsids.tsv"],
+    ):
+        ebtwas("export", simulated_run, "--out", tmp_path / "w.tsv", *options)
+        moved = pd.read_csv(tmp_path / "w.tsv", sep="\t").query("tissue == 'Tissue_02'")
+        assert list(moved.variant_id) == list(rows.rsid) and list(moved.weight) == pytest.approx(list(rows.weight))
+
+
+def test_failed_models_are_counted_and_leaky_scores_are_marked(simulated, simulated_run, tmp_path):
+    pairs = table(simulated_run, "weights").merge(table(simulated_run, "scores")).query("method == 'finemap'")
+    failed = pairs[pairs.pmse >= pairs.null_pmse].groupby(["gene_id", "tissue"]).ngroups
+    run = shutil.copytree(simulated_run, tmp_path / "run")
+    commands = [
+        ["export", run, "--format=predictdb"],
+        ["predict", run, "--genotypes", simulated / "genotypes.vcf.gz"],
+        ["associate", run, "--gwas", simulated / "gwas/gwas.tsv", "--rsid-map", simulated / "rsids.tsv"],
+    ]
+    for command in commands:
+        log = ebtwas(*command, "--out", tmp_path / command[0]).stderr
+        assert failed and f"warning: {failed} of " in log and "--drop-failed" in log and "optimistic" not in log
+    ebtwas("export", run, "--drop-failed", "--out", tmp_path / "w.tsv")
+    assert len(pd.read_csv(tmp_path / "w.tsv", sep="\t")) == (pairs.pmse < pairs.null_pmse).sum()
+    assert "optimistic" in ebtwas("cv", run, "--select-once", "--method=ls").stdout
+    for command in commands:
+        assert "optimistic" in ebtwas(*command, "--method=ls", "--out", tmp_path / command[0]).stderr
+    assert (
+        query(tmp_path / "export/Tissue_01.db", "SELECT * FROM extra")["pred.perf.note"]
+        .str.contains("optimistic")
+        .all()
+    )
+    assert "optimistic" in (tmp_path / "associate/report.html").read_text()
+
+
+def test_printed_commands_pass_users_text_as_text(cohort):
+    cohort.sites["chrom"] = cohort.gene_chrom = "gi|42|ref"
+    for old, new in (("T0", "肝臓"), ("T1", "脳の皮"), ("T2", "covariance")):
+        cohort.expression[new], cohort.covariates[new] = cohort.expression.pop(old), cohort.covariates.pop(old)
+    run, out = cohort.run(cv=True), cohort.folder / "a b;$(false)"
+    stubs = "".join(f'{name}() {{ printf "%s\\n" "$@"; }}\n' for name in ("Rscript", "SPrediXcan.py", "SMulTiXcan.py"))
+    for kind, word in (("fusion", "GI|42|REF"), ("predictdb", f"{out}/covariance.txt.gz")):
+        shutil.rmtree(out, ignore_errors=True)
+        printed = ebtwas("export", run, "--format", kind, "--out", out).stdout
+        assert word in shell("bash", "-eo", "pipefail", "-c", stubs + printed, cwd=cohort.folder).stdout.splitlines()
+    key = pd.read_csv(out / "tissues.tsv", sep="\t", index_col=0).file_name
+    assert key["肝臓"] == "__" and all((out / f"{name}.db").exists() for name in key) and len(key) == 4
 
 
 def test_tsv_takes_the_first_method_unless_told_and_thresholds_drop_models(simulated_run, tmp_path):
@@ -166,6 +316,8 @@ def test_tsv_takes_the_first_method_unless_told_and_thresholds_drop_models(simul
         list(rows.weight) == pytest.approx(list(stored.merge(passing).weight), abs=1e-14)
         and "below the thresholds" in log
     )
+    assert set(export("--tissue=Tissue_03")[0].tissue) == {"Tissue_03"}
+    assert "no tissue 'Liver'" in refused("export", simulated_run, "--out", tmp_path / "x", "--tissue=Liver")
     assert "not of uls" in refused("export", simulated_run, "--out", tmp_path / "x", "--method=uls")
     assert "Loosen" in refused("export", simulated_run, "--format=fusion", "--out", tmp_path / "x", "--min-r2=1")
     assert not (tmp_path / "x").exists()

@@ -13,7 +13,7 @@ from ebtwas.errors import InputError
 from ebtwas.formats.genotypes.sources import open_genotypes, split_into_pieces
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.formats.tables.expression import ExpressionFile
-from ebtwas.formats.tables.rsids import read_rsids
+from ebtwas.formats.tables.sites import read_rsids
 
 
 def mutate(data, edits):
@@ -120,7 +120,7 @@ READERS = {
     **dict.fromkeys(["a.pvar", "a.psam"], lambda at: read_genotypes(at / "a.pgen")),
     **{name: lambda at, name=name: ExpressionFile(at / name).read() for name in ("a.gct", "a.parquet")},
     "genes.txt": lambda at: Annotation(at / "genes.txt").locus("g1"),
-    "rsids.tsv": lambda at: list(read_rsids(at / "rsids.tsv", {5, 6})),
+    "rsids.tsv": lambda at: list(read_rsids(at / "rsids.tsv")),
     "x.csv": lambda at: ebtwas("regress", at / "x.csv", at / "y.csv", "--folds=3"),
     "summary.tsv": lambda at: ebtwas(
         "fit-summary", "--summary", at / "summary.tsv", "--genotypes", at / "a.bed", "--out", at / "fit"

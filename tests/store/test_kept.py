@@ -47,9 +47,9 @@ def contents(folder, pattern="*.parquet"):
 
 @pytest.mark.parametrize("command", ["cv --seed=1", "ols --pooled-variance", "assign --max-snps=5"])
 def test_settings_that_finemap_does_not_read_leave_its_weights(run, command):
-    before = contents(run, "[wgfi]*.parquet")
+    before = contents(run, "[wgfih]*.parquet")
     ebtwas(command.split()[0], run, command.split()[1])
-    assert contents(run, "[wgfi]*.parquet") == before and len(before) >= 4
+    assert contents(run, "[wgfih]*.parquet") == before and len(before) >= 4
     ebtwas("export", run, "--out", run.parent / "weights.tsv")
 
 
@@ -117,7 +117,7 @@ def test_a_list_counts_by_its_content_and_can_be_unset(run):
         (["--max-weights=1"], {"fit finemap", "cv finemap"}),
         (["--pooled-variance"], {"ols", "fit ls", "cv ls"}),
         (["--selection=window"], {"assign", "ols", "fit ls", "cv ls"}),
-        (["--maf=0.3"], {"assign", "ols", "fit finemap", "fit ls", "cv finemap", "cv ls"}),
+        (["--maf=0.3"], {"assign", "ols", "heritability", "fit finemap", "fit ls", "cv finemap", "cv ls"}),
     ],
 )
 def test_a_change_redoes_what_it_affects_and_equals_a_fresh_run(original, run, computed, options, redone):
@@ -209,7 +209,7 @@ def test_a_read_only_copy_without_work_serves_all_that_needs_no_genotypes(origin
     monkeypatch.chdir(tmp_path)
     ebtwas("report", run)
     assert "90 donors" in (tmp_path / "run.report.html").read_text()
-    assert ebtwas("status", run).stdout.count(" done") == 6 and "finemap" in ebtwas("merge", run).stdout
+    assert ebtwas("status", run).stdout.count(" done") == 7 and "finemap" in ebtwas("merge", run).stdout
     assert "training data" in refused("export", run, "--format=predictdb", "--out", tmp_path / "db")
     assert "training data" in refused("fit", run, "--method=ls")
     assert contents(run, "**/*") == before

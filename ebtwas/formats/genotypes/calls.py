@@ -77,6 +77,18 @@ def bytes_and_offsets(column: pa.ChunkedArray | pa.Array) -> tuple[Array, Array]
     return np.frombuffer(data or b"", np.uint8), np.frombuffer(offsets, np.int32, len(array) + 1, 4 * array.offset)
 
 
+def hashes(ids: pa.ChunkedArray | pa.Array) -> Array:
+    """64 bits for each ID, so that repeats can be found among tens of millions in little memory."""
+    data, offsets = bytes_and_offsets(ids)
+    data, offsets = data[offsets[0] : offsets[-1]], offsets - offsets[0]
+    place = np.arange(len(data)) - np.repeat(offsets[:-1], np.diff(offsets))
+    mixed = (place * 256 + data + 1).astype(np.uint64)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed *= np.uint64(multiplier)
+        mixed ^= mixed >> np.uint64(31)
+    return np.add.reduceat(mixed, offsets[:-1])
+
+
 def unpack(calls: pa.ChunkedArray | pa.Array, n_donors: int) -> Array:
     """Codes, as variants x donors."""
     if len(calls) == 0:
@@ -93,11 +105,14 @@ def unpack(calls: pa.ChunkedArray | pa.Array, n_donors: int) -> Array:
     return codes
 
 
-def dosages(variants: pa.Table, n_donors: int) -> Array:
+def dosages(variants: pa.Table, n_donors: int, dtype: type = float) -> Array:
     """ALT counts as donors x variants. A missing call gets the variant's mean."""
     codes = unpack(variants["calls"], n_donors)
-    shares = np.where(codes < 0, variants["af"].to_numpy()[:, None], codes / FULL)
-    return (shares * variants["ploidy"].to_numpy()[:, None]).T
+    shares = np.divide(codes, FULL, dtype=dtype)
+    if codes.min(initial=0) < 0:
+        np.copyto(shares, variants["af"].to_numpy()[:, None], where=codes < 0)
+    shares *= variants["ploidy"].to_numpy()[:, None]
+    return shares.T
 
 
 def centred_dosages(variants: pa.Table, n_donors: int) -> Array:

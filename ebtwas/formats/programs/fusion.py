@@ -1,76 +1,84 @@
-"""FUSION's `.wgt.RDat` files, written by rdata."""
+"""FUSION's `.wgt.RDat` files, in R's serialisation format 2.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+A file lists thousands of SNPs, on which the rdata package is far slower than these few functions.
+"""
+
+import struct
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from isal import igzip
-from rdata.conversion.to_r import build_r_object, convert_python_to_r_data
-from rdata.parser import RObjectType
-from rdata.unparser import unparse_data
+from numpy.typing import ArrayLike
 
 from ebtwas.arrays import Array
 
 POS_HEADER = ("PANEL", "WGT", "ID", "CHR", "P0", "P1", "N")
 R_NA = np.array([0x7FF00000000007A2], np.uint64).view(float)[0]
+HEADER = b"RDX2\nX\n" + struct.pack(">3i", 2, 0x30500, 0x20300)
+# R's type codes, and the flags that go with them.
+SYMBOL, PAIR, CHARACTERS, INTEGERS, REALS, STRINGS, LIST, END = 1, 2, 9, 13, 14, 16, 19, 254
+IS_OBJECT, HAS_ATTRIBUTES, HAS_TAG, IS_UTF8 = 1 << 8, 1 << 9, 1 << 10, 1 << 15
 
 
-@dataclass(frozen=True)
-class _Matrix:
-    values: Array
-    rows: Sequence[str]
-    columns: Sequence[str]
+def _characters(text: str) -> bytes:
+    data = text.encode()
+    return struct.pack(">2i", CHARACTERS | IS_UTF8, len(data)) + data
 
 
-@dataclass(frozen=True)
-class _Frame:
-    columns: Sequence[Array]
+def _tag(name: str) -> bytes:
+    return struct.pack(">2i", PAIR | HAS_TAG, SYMBOL) + _characters(name)
 
 
-def _matrix(matrix: _Matrix, converter: Any) -> Any:
-    names = [np.array(matrix.rows), np.array(matrix.columns)]
-    attributes = converter.convert_to_r_attributes({"dim": np.array(matrix.values.shape, np.int32), "dimnames": names})
-    return build_r_object(RObjectType.REAL, value=matrix.values.ravel(order="F"), attributes=attributes)
+def _pairs(values: Mapping[str, bytes]) -> bytes:
+    return b"".join(_tag(name) + value for name, value in values.items()) + struct.pack(">i", END)
 
 
-def _frame(frame: _Frame, converter: Any) -> Any:
-    columns = [converter.convert_to_r_object(column) for column in frame.columns]
-    attributes = converter.convert_to_r_attributes({
-        "names": np.array([f"V{number + 1}" for number in range(len(columns))]),
-        "class": "data.frame",
-        "row.names": np.arange(1, len(frame.columns[0]) + 1, dtype=np.int32),
-    })  # fmt: skip
-    return build_r_object(RObjectType.VEC, value=columns, is_object=True, attributes=attributes)
+def _vector(values: ArrayLike, flags: int = 0) -> bytes:
+    """With HAS_ATTRIBUTES, `_pairs` of them must follow."""
+    array = np.asarray(values).ravel(order="F")
+    if array.dtype.kind in "UO":
+        return struct.pack(">2i", STRINGS | flags, len(array)) + b"".join(map(_characters, array.tolist()))
+    kind, layout = (REALS, ">f8") if array.dtype.kind == "f" else (INTEGERS, ">i4")
+    return struct.pack(">2i", kind | flags, len(array)) + array.astype(layout).tobytes()
+
+
+def _list(items: Sequence[bytes], flags: int = 0) -> bytes:
+    return struct.pack(">2i", LIST | flags, len(items)) + b"".join(items)
+
+
+def _shape(rows: Sequence[str] | Array, columns: Sequence[str]) -> dict[str, bytes]:
+    return {"dim": _vector([len(rows), len(columns)]), "dimnames": _list([_vector(rows), _vector(columns)])}
 
 
 class ModelWriter:
     """Writes models on one list of SNPs. `bim` is the six columns of a .bim, with the effect allele first.
 
-    rdata takes milliseconds a file, and a gene's tissues differ only in two blocks of numbers. So it lays the file
-    out once, with markers in those blocks, and each tissue's numbers replace the markers.
+    All that a gene's tissues share comes last in the file, and is compressed once, as a gzip member of its own.
     """
 
     def __init__(self, method: str, bim: Sequence[Array]) -> None:
         models = [method, "top1"]
-        markers = np.full((len(bim[1]), 2), np.pi), np.full((2, 2), np.e)
+        # cTWAS finds the best model by `names`, which a plain matrix lacks.
+        self._score_shape = _pairs(_shape(["rsq", "pval"], models) | {"names": _vector([*models, "", ""])})
+        frame = _list([_vector(column) for column in bim], IS_OBJECT | HAS_ATTRIBUTES) + _pairs({
+            "names": _vector([f"V{number + 1}" for number in range(len(bim))]),
+            "class": _vector(["data.frame"]),
+            "row.names": _vector([-(2**31), -len(bim[1])]),  # R's short form of 1:n
+        })  # fmt: skip
+        self._shared = igzip.compress(_pairs(_shape(bim[1], models)) + _pairs({"snps": frame}), 2, mtime=0)
+
+    def write(
+        self, path: Path, weights: Array, marginal_z: Array, scores: Sequence[float], hsq: Sequence[float], n: float
+    ) -> None:
+        """`weights` are per SD of genotype, `scores` is r2 and p, and `hsq` the estimate, its SE and p."""
+        z = np.round(marginal_z * 1024.0) / 1024  # Short binary fractions compress to a third.
         objects = {
-            "wgt.matrix": _Matrix(markers[0], list(bim[1]), models),
-            "cv.performance": _Matrix(markers[1], ["rsq", "pval"], models),
-            "snps": _Frame(bim),
+            "cv.performance": _vector([*scores, R_NA, R_NA], HAS_ATTRIBUTES) + self._score_shape,
+            "hsq": _vector(hsq[:2]),
+            "hsq.pv": _vector(hsq[2:]),
+            "N.tot": _vector([float(n)]),
+            "wgt.matrix": _vector(np.column_stack([weights, z]), HAS_ATTRIBUTES),
         }
-        constructors: Any = {_Matrix: _matrix, _Frame: _frame}
-        data = convert_python_to_r_data(objects, file_type="rda", constructor_dict=constructors)
-        self._head, rest = unparse_data(data, file_type="rda").split(_xdr(markers[0]))
-        self._middle, self._tail = rest.split(_xdr(markers[1]))
-
-    def write(self, path: Path, *, weights: Array, marginal_z: Array, r2: float, pval: float) -> None:
-        """`weights` are per SD of genotype."""
-        matrix, performance = np.column_stack([weights, marginal_z]), np.array([[r2, R_NA], [pval, R_NA]])
-        content = self._head + _xdr(matrix) + self._middle + _xdr(performance) + self._tail
-        path.write_bytes(igzip.compress(content, mtime=0))
-
-
-def _xdr(matrix: Array) -> bytes:
-    return matrix.astype(">f8").tobytes(order="F")
+        own = HEADER + b"".join(_tag(name) + value for name, value in objects.items())
+        path.write_bytes(igzip.compress(own, mtime=0) + self._shared)

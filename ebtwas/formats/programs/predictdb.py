@@ -17,7 +17,8 @@ PRAGMA cache_size = -1000;
 CREATE TABLE weights (rsid TEXT, gene TEXT, weight REAL, ref_allele TEXT, eff_allele TEXT, varID TEXT);
 CREATE TABLE extra (
     gene TEXT PRIMARY KEY, genename TEXT, "n.snps.in.model" INTEGER,
-    "pred.perf.R2" REAL, "pred.perf.pval" REAL, "pred.perf.qval" REAL
+    "pred.perf.R2" REAL, "pred.perf.pval" REAL, "pred.perf.qval" REAL,
+    gene_type TEXT, phi REAL, coverage REAL, "pred.perf.note" TEXT
 );
 """
 
@@ -28,7 +29,7 @@ class ModelWriter:
 
     def add(self, extra: Sequence[object], weights: Iterable[Sequence[object]]) -> None:
         """Rows in the column order of TABLES."""
-        self._connection.execute("INSERT INTO extra VALUES (?, ?, ?, ?, ?, ?)", extra)
+        self._connection.execute("INSERT INTO extra VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", extra)
         self._connection.executemany("INSERT INTO weights VALUES (?, ?, ?, ?, ?, ?)", weights)
 
 
@@ -46,22 +47,27 @@ def model_file(path: Path) -> Iterator[ModelWriter]:
         raise
 
 
+def covariance_member(gene: str, snps: Sequence[str], covariance: Array) -> bytes:
+    """One gene's upper triangle, gzipped."""
+    lines = [
+        f"{gene} {first} {second} {value:.12g}\n"
+        for index, (first, row) in enumerate(zip(snps, covariance.tolist(), strict=True))
+        for second, value in zip(snps[index:], row[index:], strict=True)
+    ]
+    return igzip.compress("".join(lines).encode(), mtime=0)
+
+
 class CovarianceWriter:
-    """Genes may come in any order. Each becomes a gzip member in a scratch file, and `finish` sorts the members."""
+    """Genes may come in any order. Their gzip members wait in a scratch file, and `finish` sorts the members."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._scratch = tempfile.TemporaryFile(dir=path.parent)  # noqa: SIM115
         self._members: list[tuple[str, int, int]] = []
 
-    def add(self, gene: str, snps: Sequence[str], covariance: Array) -> None:
-        lines = [
-            f"{gene} {first} {second} {value:.12g}\n"
-            for index, (first, row) in enumerate(zip(snps, covariance.tolist(), strict=True))
-            for second, value in zip(snps[index:], row[index:], strict=True)
-        ]
+    def add(self, gene: str, member: bytes) -> None:
         start = self._scratch.tell()
-        self._members.append((gene, start, self._scratch.write(igzip.compress("".join(lines).encode(), mtime=0))))
+        self._members.append((gene, start, self._scratch.write(member)))
 
     def finish(self) -> None:
         with self._scratch, self._path.open("wb") as file:

@@ -14,6 +14,7 @@ from ebtwas.formats.tables.table import Delimited
 
 GENE_ID = re.compile(r'(?:^|;)\s*gene_id[ =]"?([^";]+)')
 GENE_NAME = re.compile(r'(?:^|;)\s*(?:gene_name|Name)[ =]"?([^";]+)')
+GENE_TYPE = re.compile(r'(?:^|;)\s*(?:gene_type|gene_biotype|biotype)[ =]"?([^";]+)')
 
 
 class Locus(NamedTuple):
@@ -39,6 +40,7 @@ class _Feature:
     name: str
     is_gene: bool
     line: int
+    kind: str = ""
 
 
 class Annotation:
@@ -85,6 +87,11 @@ class Annotation:
         feature = self._genes.get(without_version(gene))
         return feature.name if feature and feature.name else None
 
+    def kind(self, gene: str) -> str | None:
+        """Such as protein_coding."""
+        feature = self._genes.get(without_version(gene))
+        return feature.kind if feature and feature.kind else None
+
 
 def _gtf_features(path: Path) -> Iterator[tuple[str, _Feature]]:
     numbers = NumberReader(path, "\t")
@@ -97,11 +104,11 @@ def _gtf_features(path: Path) -> Iterator[tuple[str, _Feature]]:
         if len(fields) < 9:
             raise InputError(f"{path}, line {number}: {len(fields)} fields, where a GTF has 9. Mend the line.")
         if gene := GENE_ID.search(fields[8]):
-            name = GENE_NAME.search(fields[8])
+            name, kind = (found[1] if (found := key.search(fields[8])) else "" for key in (GENE_NAME, GENE_TYPE))
             start, end = numbers.position(fields[3], number, "start"), numbers.position(fields[4], number, "end")
             yield (
                 gene[1],
-                _Feature(fields[0], start - 1, end, fields[6], name[1] if name else "", fields[2] == "gene", number),
+                _Feature(fields[0], start - 1, end, fields[6], name, fields[2] == "gene", number, kind),
             )
 
 

@@ -10,7 +10,7 @@ from ebtwas import limits
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 
-MISSING = frozenset({"", "na", "n/a", "nan", "-nan", ".", "#n/a", "null", "<na>"})
+MISSING = frozenset({"", "na", "n/a", "nan", "-nan", ".", "#n/a", "#na", "null", "<na>"})
 NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.ASCII | re.IGNORECASE)
 MAYBE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 

@@ -19,6 +19,7 @@ ID_LABELS = ("id", "iid", "sample", "sampleid", "donor", "donorid", "geneid")
 DECIMAL_COMMA = re.compile(r"(?<!\S)-?\d+,\d+(e[-+]?\d+)?(?!\S)", re.IGNORECASE)
 CONTENT = re.compile(r'[^\s,;"]')
 Row = tuple[int, list[str]]
+Lines = Iterator[tuple[int, str]]
 
 csv.field_size_limit(limits.LINE_BYTES)
 
@@ -43,8 +44,12 @@ class Delimited:
             raise InputError(f"{path} is empty. Give a file with data.")
         self.delimiter = _delimiter([line for _, line in self._sample[len(self._sample) // 2 :]])
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        return ((n, line) for n, line in read_lines(self.path) if CONTENT.search(line) and not line.startswith("##"))
+    def _lines(self, lines: Lines | None = None) -> Iterator[tuple[int, str]]:
+        return (
+            (n, line)
+            for n, line in lines or read_lines(self.path)
+            if CONTENT.search(line) and not line.startswith("##")
+        )
 
     def split(self, number: int, line: str, *, strict: bool = True) -> list[str]:
         if '"' not in line:
@@ -66,8 +71,16 @@ class Delimited:
 class Table(Delimited):
     """A header, and rows of its width. The name that R leaves out of a header becomes an empty one."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, header: Sequence[str] | None = None, header_line: int = 0) -> None:
+        """Give `header` for a format that fixes its columns."""
         super().__init__(path)
+        self.preamble: list[list[str]] = []
+        self.header, self.header_line = list(header or ()), header_line
+        if header is None:
+            self._read_header()
+        self.labels = [label(name) for name in self.header]
+
+    def _read_header(self) -> None:
         sample = [(n, [clean(cell) for cell in self.split(n, line, strict=False)]) for n, line in self._sample]
         start = 2 if sample[0][1][0] in ("#1.2", "#1.3") and len(sample) > 2 else self._find_header(sample)
         self.preamble = [cells for _, cells in sample[:start]]
@@ -76,7 +89,6 @@ class Table(Delimited):
         # Most rows must be wider: one alone is a damaged row, not R's row names.
         has_row_names = sum(width == len(header) + 1 for width in widths) > len(widths) / 2
         self.header = ["", *header] if has_row_names else header
-        self.labels = [label(name) for name in self.header]
 
     def _find_header(self, sample: Sequence[Row]) -> int:
         rows = [_trimmed(cells) for _, cells in sample]
@@ -94,10 +106,10 @@ class Table(Delimited):
                 return index
         return 0
 
-    def rows(self) -> Iterator[Row]:
-        """The cells are as written; pass names through `clean`."""
+    def rows(self, lines: Lines | None = None) -> Iterator[Row]:
+        """Of these lines, or of all. The cells are as written; pass names through `clean`."""
         width = len(self.header)
-        for number, line in self._lines():
+        for number, line in self._lines(lines):
             if number <= self.header_line:
                 continue
             cells = self.split(number, line)

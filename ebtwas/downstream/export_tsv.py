@@ -1,0 +1,60 @@
+"""Weights as one table."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from ebtwas import log
+from ebtwas.downstream.labels import GeneLabels, distinct_names, mapped_rsids
+from ebtwas.downstream.models import Models
+from ebtwas.downstream.packaging import Exporter
+from ebtwas.formats.atomic import atomic_text
+from ebtwas.prepare.sites import Genome
+from ebtwas.store.schemas import TSV_COLUMNS
+
+AS_TSV = {"sep": "\t", "header": False, "index": False, "na_rep": "NA"}
+
+
+def write_tsv(models: Models, out: Path, rsid_map: Path | None, labels: GeneLabels | None) -> None:
+    """The weights as they were trained. This needs no genotypes."""
+    columns = TSV_COLUMNS + ["rsid"] * bool(rsid_map) + ["gene_name"] * bool(labels)
+    if rsid_map:
+        sites, genome = models.sites, Genome(models.sites["chrom"].unique().to_pylist())
+        mapped = mapped_rsids(rsid_map, genome, genome.sites(sites), sites)
+        names = distinct_names(mapped, sites["variant_id"], sites["maf"].to_numpy())
+        rsids = pc.if_else(pc.starts_with(names, "rs"), names, None)
+        log.say_counts("export", {"variants have no rsID": rsids.null_count})
+    n_rows = 0
+    with atomic_text(out) as stream:
+        stream.write("\t".join(columns) + "\n")
+        for table, _, _ in models.tables([*TSV_COLUMNS, "variant_index"]):
+            if rsid_map:
+                table = table.append_column("rsid", rsids.take(np.searchsorted(models.indexes, table["variant_index"])))
+            frame = table.to_pandas()
+            if labels:
+                frame["gene_name"] = frame["gene_id"].map(
+                    {gene: labels.name(gene) for gene in frame["gene_id"].unique()}
+                )
+            frame[columns].to_csv(stream, **AS_TSV)
+            n_rows += len(frame)
+    if labels:
+        labels.report()
+    log.say(f"export: {n_rows:,} weights of {models.method} in {out}")
+
+
+def write_moved_tsv(exporter: Exporter, out: Path, *, with_rsid: bool, with_name: bool) -> None:
+    columns = TSV_COLUMNS + ["rsid"] * with_rsid + ["gene_name"] * with_name + ["coverage"]
+    with atomic_text(out) as stream:
+        stream.write("\t".join(columns) + "\n")
+        for gene in exporter.genes():
+            tissue, snp = np.nonzero(gene.weights)
+            frame = pd.DataFrame({
+                **{name: gene.sites[name].to_numpy()[snp] for name in gene.sites.column_names},
+                "gene_id": gene.gene_id, "tissue": np.array(gene.tissues, object)[tissue],
+                "method": exporter.models.method, "weight": gene.weights[tissue, snp], "sd": np.nan,
+                "gene_name": exporter.labels.name(gene.gene_id), "coverage": gene.coverage[tissue],
+            })  # fmt: skip
+            frame["rsid"] = frame["variant_id"].where(frame["variant_id"].str.startswith("rs"))
+            frame[columns].to_csv(stream, **AS_TSV)

@@ -1,0 +1,22 @@
+"""HTML pages that hold their own style and figures."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ebtwas.downstream.figures import png_bytes
+from ebtwas.formats.atomic import write_text
+
+
+def embedded(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png_bytes(figure)).decode()
+
+
+def write_html(path: Path, template: str, values: dict[str, Any]) -> None:
+    loader = jinja2.PackageLoader("ebtwas.downstream")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["count"] = "{:,}".format
+    write_text(path, environment.get_template(template).render(values))

@@ -1,0 +1,109 @@
+"""Files that name variants: a `.bim`, a `.pvar`, a VCF, a table such as GTEx's lookup table, or a list of IDs."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebtwas.arrays import Array
+from ebtwas.errors import InputError
+from ebtwas.formats.files import read_lines
+from ebtwas.formats.genotypes.calls import hashes
+from ebtwas.formats.tables.columns import Chunk, read_columns
+from ebtwas.formats.tables.lists import VARIANT_LABELS, read_variant_list
+from ebtwas.formats.tables.table import Table
+
+BIM_HEADER = ("chrom", "id", "cm", "pos", "alt", "ref")
+CHROMOSOME_LABELS = ("chromosome", "chrom", "chr", "chrname", "contig", "snpchr")
+# BOLT-LMM's GENPOS is in morgans and REGENIE's in bases, so it comes last.
+POSITION_LABELS = ("basepairlocation", "variantpos", "pos", "position", "bp", "ps", "bpos", "snppos", "genpos")
+ALLELE_LABELS = (
+    ("ref", "alt"), ("refallele", "altallele"), ("otherallele", "effectallele"), ("a2", "a1"), ("allele2", "allele1"),
+    ("allele0", "allele1"),
+)  # fmt: skip
+POSITIONAL_ID = (
+    r"(?i)^(?P<chrom>(?:chr)?(?:\d{1,2}|[XYM]|MT|XY)|chr[a-z0-9]+)[:_-](?P<pos>\d{1,11})"
+    r"(?:[:_-](?P<ref>[ACGTN]+)[:_/>-](?P<alt>[ACGTN]+))?(?:[:_-].*)?$"
+)
+NOT_AN_RSID = np.uint64(1 << 63)
+
+
+def vcf_table(path: Path) -> Table | None:
+    """The file as a table, if its header is a VCF's or a `.pvar`'s."""
+    for number, line in read_lines(path):
+        if line.startswith("#CHROM") and {"POS", "ID", "REF", "ALT"} <= set(line.split()):
+            return Table(path, line.rstrip().split("\t" if "\t" in line else None), number)
+        if line.strip() and not line.startswith("##"):
+            break
+    return None
+
+
+def site_table(path: Path) -> tuple[Table, dict[str, int]] | None:
+    """The table and its columns, if it has positions and alleles."""
+    table = vcf_table(path) or Table(path, BIM_HEADER if ".bim" in path.suffixes else None)
+    alleles = next((pair for pair in ALLELE_LABELS if set(pair) <= set(table.labels)), None)
+    chrom, pos = table.column(*CHROMOSOME_LABELS), table.column(*POSITION_LABELS)
+    if alleles is None or chrom is None or pos is None:
+        return None
+    columns = {"chrom": chrom, "pos": pos, "ref": table.labels.index(alleles[0]), "alt": table.labels.index(alleles[1])}
+    rsid = next((index for index, name in enumerate(table.labels) if name.startswith("rsid")), None)
+    name = table.column(*VARIANT_LABELS) if rsid is None else rsid
+    return table, columns | ({} if name is None else {"id": name})
+
+
+def read_sites(path: Path) -> Iterator[pa.Table]:
+    """Tables of id, chrom, pos, ref and alt, one row for each ALT. What the file does not say is empty, or 0."""
+    if found := site_table(path):
+        for chunk in read_columns(*found):
+            sites = sites_of(chunk, "ref", "alt")
+            alts = pc.split_pattern(sites["alt"].combine_chunks(), ",")
+            yield sites.take(pc.list_parent_indices(alts)).set_column(4, "alt", alts.flatten())
+    else:
+        names = read_variant_list(path)
+        for part in iter(lambda: list(islice(names, 200_000)), []):
+            yield parse_ids(pa.array(part, pa.string()))
+
+
+def read_rsids(path: Path) -> Iterator[pa.Table]:
+    """The sites that have an rsID, with its number in a further column."""
+    found = site_table(path)
+    if not found or "id" not in found[1]:
+        raise InputError(f"{path}: a column is missing. Give chr, pos, ref, alt and rsid; or a VCF, .pvar or .bim.")
+    for sites in read_sites(path):
+        numbers = rs_numbers(sites["id"].combine_chunks())
+        yield sites.append_column("rs", pa.array(numbers)).filter(numbers > 0)
+
+
+def sites_of(chunk: Chunk, ref: str, alt: str) -> pa.Table:
+    """Without columns for the position, it is taken from IDs such as 1:12345:A:G."""
+    ids = chunk.text("id")
+    if "pos" in chunk and "chrom" in chunk:
+        chrom, pos = chunk.text("chrom"), pa.array(chunk.positions("pos"))
+    else:
+        chrom, pos = parse_ids(ids).select(["chrom", "pos"]).columns
+    alleles = {"ref": pc.ascii_upper(chunk.text(ref)), "alt": pc.ascii_upper(chunk.text(alt))}
+    return pa.table({"id": ids, "chrom": chrom, "pos": pos, **alleles})
+
+
+def parse_ids(ids: pa.Array) -> pa.Table:
+    chrom, pos, ref, alt = (part.fill_null("") for part in pc.extract_regex(ids, POSITIONAL_ID).flatten())
+    pos = pc.if_else(pc.equal(pos, ""), "0", pos).cast(pa.int64())
+    return pa.table({"id": ids, "chrom": chrom, "pos": pos, "ref": pc.ascii_upper(ref), "alt": pc.ascii_upper(alt)})
+
+
+def rs_numbers(ids: pa.Array) -> Array:
+    """Of each ID's first rsID, as in rs12, rs12;rs34 or rs12:A:G; 0 if it has none."""
+    [digits] = pc.extract_regex(ids, r"(?:^|[;,])(?i:rs)(?P<n>\d{1,15})(?:$|[;,:_])").flatten()
+    return digits.fill_null("0").cast(pa.uint64()).to_numpy()
+
+
+def name_keys(ids: pa.Array) -> Array:
+    """A number for each ID: that of its rsID, or else a hash above all those; 0 if it is missing."""
+    keys = rs_numbers(ids).copy()
+    others = np.flatnonzero((keys == 0) & ~pc.is_in(ids, pa.array(["", ".", "NA"])).to_numpy(zero_copy_only=False))
+    if len(others):
+        keys[others] = hashes(ids.take(others)) | NOT_AN_RSID
+    return keys

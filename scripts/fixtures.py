@@ -1,0 +1,48 @@
+"""Large inputs for the benchmarks, made cheaply from a finished run."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from isal import igzip
+from pyarrow import csv
+
+from ebtwas.store.manifest import open_run
+from ebtwas.store.publishing import publish
+from ebtwas.store.schemas import SCHEMAS
+
+
+def inflate_run(path: Path, n_genes: int) -> None:
+    """Copy its models to many genes, each with a model in every tissue."""
+    run = open_run(path)
+    tables = {name: pd.read_parquet(run.output(name)) for name in ("weights", "scores", "genes")}
+    weights = tables["weights"][tables["weights"]["method"] == run.settings.methods[0]]
+    n_tissues = weights.groupby("gene_id")["tissue"].nunique()
+    complete = n_tissues.index[n_tissues == n_tissues.max()]
+
+    def copies(name: str) -> Iterator[pa.Table]:
+        for first in range(0, n_genes, len(complete)):
+            own = tables[name][tables[name]["gene_id"].isin(complete[: n_genes - first])]
+            yield pa.Table.from_pandas(
+                own.assign(gene_id=own["gene_id"] + f"_{first}"), SCHEMAS[name], preserve_index=False
+            )
+
+    for name, stage in (("weights", "fit"), ("scores", "cv"), ("genes", "fit")):
+        publish(run, name, stage, SCHEMAS[name], copies(name), [])
+
+
+def write_gwas(run: Path, path: Path, n_rows: int) -> None:
+    """Noise at the run's variants, and at made-up ones until there are `n_rows`."""
+    sites, rng = pd.read_parquet(run / "variants.parquet"), np.random.default_rng(0)
+    with igzip.open(path, "wb", 1) as file:
+        for copy in range(max(-(-n_rows // len(sites)), 1)):
+            table = pa.table({
+                "chromosome": sites["chrom"], "base_pair_location": sites["pos"] + 7 * copy,
+                "effect_allele": sites["alt"], "other_allele": sites["ref"],
+                "beta": rng.normal(0, 0.01, len(sites)).round(6), "standard_error": np.full(len(sites), 0.01),
+                "effect_allele_frequency": sites["af"].round(4), "n": np.full(len(sites), 200_000),
+                "rsid": [f"rs{copy * len(sites) + number + 1}" for number in range(len(sites))],
+            })  # fmt: skip
+            csv.write_csv(table, file, csv.WriteOptions(include_header=not copy, delimiter="\t", quoting_style="none"))

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from helpers import linked_dosages
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ebtwas.stats.association import cauchy_combination, log_p_values
+from ebtwas.stats.proxies import find_proxies, unit_rows
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.99, 1])
+def test_the_test_across_tissues_keeps_its_level(correlation):
+    rng = np.random.default_rng(0)
+    z = np.sqrt(correlation) * rng.normal(size=(4000, 1)) + np.sqrt(1 - correlation) * rng.normal(size=(4000, 30))
+    assert 0.04 < np.mean([cauchy_combination(row) < np.log(0.05) for row in log_p_values(z)]) < 0.075
+
+
+@given(z=st.floats(0.1, 200), copies=st.integers(1, 50))
+def test_equal_tissues_give_their_own_p_value(z, copies):
+    log_p = log_p_values(np.full(copies, z))
+    assert cauchy_combination(log_p) == pytest.approx(log_p[0], rel=1e-6)
+
+
+@given(seed=st.integers(0, 99))
+def test_proxies_are_a_ridge_regression_and_left_out_predictions_are_refits(seed):
+    rng = np.random.default_rng(seed)
+    unit = unit_rows(linked_dosages(rng, 20, 60, 0.9).astype(float))
+    absent, candidates, ridge = rng.normal(size=(2, 2)) @ unit[[5, 12]], unit[::3][:4], rng.uniform(0.01, 0.1, 4)
+    found = find_proxies(absent, candidates, ridge)
+    x, penalty = candidates[found.chosen], np.diag(ridge[found.chosen])
+    np.testing.assert_allclose(found.weights.T, np.linalg.solve(x @ x.T + penalty, x @ absent.T), atol=1e-9)
+    refit = np.linalg.solve(x[:, 1:] @ x[:, 1:].T + penalty, x[:, 1:] @ absent[:, 1:].T)
+    np.testing.assert_allclose(found.left_out[:, 0], x[:, 0] @ refit, atol=1e-9)
