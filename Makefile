@@ -8,7 +8,7 @@ INSTALLED := $(if $(filter file,$(origin EBTWAS)),$(VENV)/.installed)
 SIZE := $(if $(QUICK),--quick)
 WORKERS := $(if $(JOBS),--jobs $(JOBS))
 
-.PHONY: install demo test lint accuracy bench simulations yeast gtex
+.PHONY: install demo test lint accuracy peers bench simulations yeast gtex
 .DELETE_ON_ERROR:
 
 install: $(VENV)/.installed
@@ -37,6 +37,9 @@ $(RESULTS)/accuracy/cohort/genotypes.vcf.gz: | $(INSTALLED)
 
 accuracy: $(COHORT)/genotypes.vcf.gz | $(INSTALLED)
 	$(EBTWAS) study accuracy $(COHORT) --out $(RESULTS)/accuracy $(WORKERS)
+
+peers: | $(INSTALLED)
+	$(EBTWAS) study peers --out $(RESULTS)/peers$(if $(QUICK),-quick --every 300 --folds 2) $(WORKERS)
 
 bench: install
 	$(BIN)/python scripts/bench.py --out $(RESULTS)/bench $(BENCH)

@@ -43,6 +43,7 @@ class Settings:
     )
     sample_map: str | None = _setting(None, Path, "expression", "Table of sample ID and donor ID.")
     annotation: str | None = _setting(None, Path, "expression", "GTF or BED, for expression without positions.")
+    sample_sizes: str | None = _setting(None, Path, "expression", "Table of tissue and n, for --summary.")
     inverse_normal: bool = _setting(False, bool, "expression", "Rank-normalise each gene in each tissue.")
     min_donors: int = _setting(1, int, "expression", "Drop tissues with fewer donors.", range=(1, limits.DONORS))
 

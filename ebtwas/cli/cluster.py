@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes, RunPath, with_settings
+from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes, RunPath, Summary, with_settings
 from ebtwas.settings import FIELDS, resolve
 
 SbatchFlags = Annotated[str, typer.Option(help="sbatch options, in place of that job's CPUs, memory and time.")]
@@ -17,8 +17,9 @@ def submit(
     shards: Annotated[int, typer.Argument(metavar="SHARDS", min=1, max=100_000, help="The number of array tasks.")],
     run: RunPath,
     genotypes: Genotypes,
-    expression: Expression,
+    expression: Expression = None,
     covariates: Covariates = None,
+    summary: Summary = None,
     config: Config = None,
     jobs: Annotated[int | None, typer.Option(min=1, help="CPUs a job. [default: 2 to prepare, 1 a shard]")] = None,
     array: Annotated[str, typer.Option(help="Only these shards, such as 2,5-7; %10 runs ten at a time.")] = "",
@@ -37,7 +38,9 @@ def submit(
 
     start = [command] if command else [sys.executable, "-P", "-m", "ebtwas"]
     request = slurm.Request(shards, start, jobs, array, prepare_flags, shard_flags, merge_flags, dry_run)
-    if job := slurm.submit(Inputs(genotypes, expression, covariates or []), run, settings, request):
+    if job := slurm.submit(
+        Inputs(genotypes, expression or [], covariates or [], summary or []), run, settings, request
+    ):
         print(job)
 
 

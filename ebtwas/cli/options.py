@@ -25,7 +25,11 @@ RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="The run directory.
 Genotypes = Annotated[
     list[Path], typer.Option(help="VCF, BCF, .bed or .pgen. Repeat it, or give a folder, for one file a chromosome.")
 ]
-Expression = Annotated[list[Path], typer.Option(help="One tissue's file, or a folder with one file a tissue.")]
+Summary = Annotated[
+    list[Path] | None,
+    typer.Option(help="All-pairs eQTL statistics in place of --expression; --genotypes is then a panel."),
+]
+Expression = Annotated[list[Path] | None, typer.Option(help="One tissue's file, or a folder with one file a tissue.")]
 Covariates = Annotated[list[Path] | None, typer.Option(help="A folder with one file a tissue, or one file for all.")]
 Config = Annotated[Path | None, typer.Option(help="TOML file of settings. Flags override it.")]
 Jobs = Annotated[int | None, typer.Option(min=1, max=4096, help="Processes. [default: the CPUs allowed]")]

@@ -5,7 +5,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes, Jobs, RunPath, ShardText, with_settings
+from ebtwas.cli.options import (
+    Config,
+    Covariates,
+    Expression,
+    Flags,
+    Genotypes,
+    Jobs,
+    RunPath,
+    ShardText,
+    Summary,
+    with_settings,
+)
 from ebtwas.settings import FIELDS, names_for, resolve
 
 if TYPE_CHECKING:
@@ -16,8 +27,8 @@ Out = Annotated[Path, typer.Option(help="The run directory: new, empty, or an ea
 
 @with_settings(*FIELDS)
 def run(
-    genotypes: Genotypes, expression: Expression, out: Out, covariates: Covariates = None, config: Config = None,
-    jobs: Jobs = None, *, flags: Flags,
+    genotypes: Genotypes, out: Out, expression: Expression = None, covariates: Covariates = None,
+    summary: Summary = None, config: Config = None, jobs: Jobs = None, *, flags: Flags,
 ) -> None:  # fmt: skip
     """Run every stage, from the input files to weights and scores."""
     settings = resolve(flags, config)
@@ -26,27 +37,35 @@ def run(
     from ebtwas.schedule.runner import run_all
     from ebtwas.workers import job_count
 
-    finished = run_all(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
+    finished = run_all(
+        Inputs(genotypes, expression or [], covariates or [], summary or []), out, settings, job_count(jobs)
+    )
     if settings.cv:
         print(comparison(finished))
 
 
 @with_settings(*FIELDS)
 def check(
-    genotypes: Genotypes, expression: Expression, covariates: Covariates = None, config: Config = None, *, flags: Flags
+    genotypes: Genotypes,
+    expression: Expression = None,
+    covariates: Covariates = None,
+    summary: Summary = None,
+    config: Config = None,
+    *,
+    flags: Flags,
 ) -> None:
     """Check the inputs' headers against each other, and write nothing."""
     settings = resolve(flags, config)
     from ebtwas.prepare import check as stage
 
-    stage.check(stage.Inputs(genotypes, expression, covariates or []), settings)
+    stage.check(stage.Inputs(genotypes, expression or [], covariates or [], summary or []), settings)
     print("The headers agree.")
 
 
 @with_settings(*FIELDS)
 def ingest(
-    genotypes: Genotypes, expression: Expression, out: Out, covariates: Covariates = None, config: Config = None,
-    jobs: Jobs = None, *, flags: Flags,
+    genotypes: Genotypes, out: Out, expression: Expression = None, covariates: Covariates = None,
+    summary: Summary = None, config: Config = None, jobs: Jobs = None, *, flags: Flags,
 ) -> None:  # fmt: skip
     """Read the input files into a run directory, and record the settings of all stages."""
     settings = resolve(flags, config)
@@ -54,7 +73,7 @@ def ingest(
     from ebtwas.schedule.runner import run_ingest
     from ebtwas.workers import job_count
 
-    run_ingest(Inputs(genotypes, expression, covariates or []), out, settings, job_count(jobs))
+    run_ingest(Inputs(genotypes, expression or [], covariates or [], summary or []), out, settings, job_count(jobs))
 
 
 def _reopen(path: Path, flags: Flags, config: Path | None, *stages: str) -> "Run":

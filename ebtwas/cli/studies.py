@@ -107,3 +107,17 @@ def accuracy(
     from ebtwas.workers import job_count
 
     print(run_accuracy(cohort, out, slow_genes, job_count(jobs)))
+
+
+@study.command()
+def peers(
+    out: Results,
+    every: Annotated[int, typer.Option(min=1, help="Take every Nth of the 608 genes.")] = 6,
+    folds: Annotated[int, typer.Option(min=2, max=100, help="Number of folds.")] = 4,
+    jobs: Jobs = None,
+) -> None:
+    """The real susieR and glmnet beside our presets, on GEUVADIS."""
+    from ebtwas.studies.peers import run_peers
+    from ebtwas.workers import job_count
+
+    print(run_peers(out, every, folds, job_count(jobs)))

@@ -1,12 +1,15 @@
 """The methods' cross-validated scores side by side."""
 
+from collections.abc import Mapping
+
+import pandas as pd
 import pyarrow.compute as pc
 
 from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run
 
 LEGEND = """
-Each figure is a mean over gene-tissue pairs, from held-out donors.
+Each figure is a mean over gene-tissue pairs, from {}.
   PMSE        squared error of the prediction from SNPs and covariates
   PMSE/mean   each pair's PMSE over its own "mean alone": a mean of ratios, not a ratio of the means
   mean r2     squared correlation of prediction and expression, both net of covariates
@@ -15,17 +18,40 @@ Each figure is a mean over gene-tissue pairs, from held-out donors.
 
 
 def comparison(run: Run) -> str:
-    scores = read_table(run.require("scores"), ["method", "pmse", "null_pmse", "r2", "pval"])
+    scores = read_table(run.require("scores"), ["gene_id", "method", "pmse", "null_pmse", "r2", "pval"])
     if len(scores) == 0:
         return "No gene could be scored; genes.parquet says why."
     width = max(10, *(len(method) + 1 for method in run.settings.scored_methods))
     lines = [f"{'method':<{width}}{'pairs':>10}{'PMSE':>12}{'PMSE/mean':>11}{'mean r2':>9}{'p < 0.05':>10}"]
+    ratios = {}
     for method in run.settings.scored_methods:
         own = scores.filter(pc.equal(scores["method"], method))
         pmse, null, r2, pval = (own[name].to_numpy() for name in ("pmse", "null_pmse", "r2", "pval"))
+        if method.startswith("finemap"):
+            ratios[method] = pd.Series(pmse / null).groupby(own["gene_id"].to_pandas()).mean()
         lines.append(
             f"{method:<{width}}{len(own):>10,}{pmse.mean():>12.5g}{(pmse / null).mean():>11.4f}{r2.mean():>9.4f}"
             f"{(pval < 0.05).mean():>10.1%}"
         )
     lines.append(f"{'mean alone':<{width}}{len(own):>10,}{null.mean():>12.5g}{1:>11.4f}")
-    return "\n".join([*lines, LEGEND, *filter(None, [run.score_caveat])])
+    return "\n".join(
+        [*lines, *filter(None, [borrowing(ratios)]), LEGEND.format(run.validation), *filter(None, [run.score_caveat])]
+    )
+
+
+def paired_difference(values: pd.Series, others: pd.Series) -> tuple[float, float]:
+    """The mean and its standard error, of two series with one value a gene."""
+    difference = (values - others).dropna()
+    return float(difference.mean()), float(difference.sem())
+
+
+def borrowing(ratio: Mapping[str, pd.Series]) -> str:
+    """What fitting the tissues together gains, from each method's mean PMSE/mean by gene; if both ways were scored."""
+    if not {"finemap", "finemap-alone"} <= set(ratio):
+        return ""
+    change, se = paired_difference(ratio["finemap"], ratio["finemap-alone"])
+    verdict = "helps" if change < -2 * se else "harms" if change > 2 * se else "makes no clear difference"
+    return (
+        f"Borrowing across tissues {verdict} here: PMSE/mean of finemap less that of finemap-alone is {change:+.4f} "
+        f"(SE {se:.4f}, over {ratio['finemap'].count():,} genes)."
+    )

@@ -8,12 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebtwas import log
-from ebtwas.arrays import Array
 from ebtwas.downstream.models import Choice, GeneModel, gene_models
 from ebtwas.errors import InputError
 from ebtwas.formats.tables.columns import read_columns
 from ebtwas.formats.tables.table import Table, label
-from ebtwas.prepare.sites import coded
+from ebtwas.prepare.sites import coded, numbered
 
 REQUIRED = ("gene_id", "tissue", "chrom", "pos", "ref", "alt", "weight")
 OPTIONAL = ("method", "variant_id", "rsid", "gene_name")
@@ -46,7 +45,7 @@ class ExportedModels:
             keys = {name: chunk.text(name) for name in ("gene_id", "tissue")}
             keys["site"] = pc.binary_join_element_wise(*(chunk.text(name) for name in SITE[:4]), "\t")
             n_known = len(numbers["site"])
-            gene, tissue, site = (_numbered(keys[name], known) for name, known in numbers.items())
+            gene, tissue, site = (numbered(keys[name], known) for name, known in numbers.items())
             distinct, first = np.unique(site, return_index=True)
             sites.append(own.take(first[distinct >= n_known]))
             first = np.unique(gene, return_index=True)[1]
@@ -78,8 +77,3 @@ class ExportedModels:
 
     def describe(self, label: str) -> None:
         log.say(f"{label}: exported weights carry no scores, so nothing says which models predict")
-
-
-def _numbered(names: pa.Array, known: dict[str, int]) -> Array:
-    """Names not yet in `known` are added, in the order in which they come."""
-    return coded(names, lambda name: known.setdefault(name, len(known)), np.int32)

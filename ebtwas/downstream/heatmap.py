@@ -1,11 +1,13 @@
-"""One gene's weights as tissue-by-SNP heat maps, method beside method."""
+"""One gene's weights as tissue-by-SNP heat maps, method beside method, below its locus plot."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import FigureBase
 
 from ebtwas.downstream.figures import new_figure, save, short
+from ebtwas.downstream.locus import draw_locus
 from ebtwas.errors import InputError
 from ebtwas.formats.names import without_version
 from ebtwas.store.parquet import read_table
@@ -17,7 +19,7 @@ PANELS_PER_ROW = 3
 
 def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
     path = run.require("weights")
-    genes = read_table(run.require("genes"), ["gene_id", "status", "reason"]).to_pylist()
+    genes = read_table(run.require("genes"), ["gene_id", "status", "reason", "start"]).to_pylist()
     named = [row for row in genes if row["gene_id"] == gene] or [
         row for row in genes if without_version(row["gene_id"]) == without_version(gene)
     ]
@@ -34,7 +36,13 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
     tissues, methods = sorted(weights["tissue"].unique()), run.settings.methods
     n_columns = min(len(methods), PANELS_PER_ROW)
     n_rows = -(-len(methods) // n_columns)
-    figure = new_figure(3 + n_columns * max(0.17 * len(snps), 1.6), 2.2 + n_rows * max(0.16 * len(tissues) + 0.3, 1))
+    width, height = 3 + n_columns * max(0.17 * len(snps), 1.6), 2.2 + n_rows * max(0.16 * len(tissues) + 0.3, 1)
+    locus_height = 3.6 * ("finemap" in methods)
+    whole = new_figure(max(width, 2 * locus_height), height + locus_height)
+    figure: FigureBase = whole
+    if locus_height:
+        locus, figure = whole.subfigures(2, 1, squeeze=False, height_ratios=[locus_height, height])[:, 0]
+        draw_locus(locus, run, gene, named[0]["start"])
     panels = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
     for index, (panel, method) in enumerate(zip(panels, methods, strict=False)):
         table = weights[weights["method"] == method].pivot(index="tissue", columns="variant_id", values="weight")
@@ -49,4 +57,4 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
         panel.set_visible(False)
     figure.colorbar(image, ax=list(panels), label="weight per ALT allele", shrink=0.7)
     figure.suptitle(gene + f": the {MAX_SNPS} largest of {len(sizes)} SNPs" * (len(sizes) > MAX_SNPS))
-    save(figure, out)
+    save(whole, out)

@@ -118,7 +118,7 @@ class Models:
     def _tissue_names(self) -> list[str]:
         if facts := self.run.facts("expression"):
             return [tissue["name"] for tissue in facts["tissues"]]
-        paths = [self._weights, *[self.run.output("scores")] * self.is_scored]
+        paths = [self._weights, *[self.run.output("scores")] * self.run.has("scores")]
         batches = (batch for path in paths for batch in pq.ParquetFile(path).iter_batches(columns=["tissue"]))
         return sorted({name for batch in batches for name in batch["tissue"].unique().to_pylist()})
 
@@ -129,22 +129,24 @@ class Models:
                 f"Run `ebtwas cv {shlex.quote(str(self.run.path))} --method {self.method}`."
             )
 
-    def _row_groups(self, path: Path, columns: Sequence[str]) -> Iterator[tuple[pa.Table, Array, Array]]:
+    def _row_groups(
+        self, path: Path, columns: Sequence[str], method: str = ""
+    ) -> Iterator[tuple[pa.Table, Array, Array]]:
         """This method's rows of a published table, with the numbers of their genes and tissues."""
         names = [name for name in NAMES if name in pq.read_schema(path).names]
         with pq.ParquetFile(path, read_dictionary=names) as file:
             for group in range(file.num_row_groups):
                 table = file.read_row_group(group, list(dict.fromkeys([*columns, *names])), use_threads=False)
                 if "method" in names and len(table):
-                    table = table.filter(coded(table["method"], self.method.__eq__, bool))
+                    table = table.filter(coded(table["method"], (method or self.method).__eq__, bool))
                 if len(table):
                     gene, tissue = (coded(table[name], self._numbers[name].__getitem__) for name in NAMES[:2])
                     yield table, gene, tissue
 
-    def by_pair(self, name: str, columns: Sequence[str]) -> Array:
+    def by_pair(self, name: str, columns: Sequence[str], method: str = "") -> Array:
         """Genes x tissues x columns of a published table; NaN where it has no row."""
         values = np.full((len(self.genes), len(self.tissues), len(columns)), np.nan)
-        for table, gene, tissue in self._row_groups(self.run.require(name), columns):
+        for table, gene, tissue in self._row_groups(self.run.require(name), columns, method):
             values[gene, tissue] = np.column_stack([table[column].to_numpy() for column in columns])
         return values
 

@@ -11,8 +11,9 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.downstream.models import GeneModel, genotype_sd
-from ebtwas.downstream.reference import Placed, Reference
+from ebtwas.downstream.reference import Placed
 from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.prepare.reference import Reference
 from ebtwas.prepare.sites import near
 from ebtwas.stats.association import ld_scores
 from ebtwas.stats.proxies import find_proxies, ridges, unit_rows

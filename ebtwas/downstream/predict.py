@@ -31,7 +31,10 @@ def predict(models: Models, genotypes: Sequence[Path], out: Path, min_overlap: f
     models.describe("predict")
     settings = models.run.settings
     reading = {"use_ds": settings.dosage_field == "auto", "keep_failed": settings.keep_failed}
-    with look_up("predict", genotypes, models.sites["pos"].unique(), jobs, **reading) as found, ExitStack() as stack:
+    with (
+        look_up("predict", genotypes, models.sites["pos"].unique(), None, jobs, **reading) as found,
+        ExitStack() as stack,
+    ):
         genome = Genome(found.chromosomes)
         match = match_models("predict", models, genome, genome.sites(found.sites), genotypes[0], min_overlap)
         if out.suffix in TABLE_SUFFIXES:

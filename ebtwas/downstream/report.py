@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from matplotlib.figure import Figure
 
 from ebtwas.arrays import Array
+from ebtwas.downstream.comparison import borrowing
 from ebtwas.downstream.figures import new_figure, short
 from ebtwas.downstream.models import Models, genotype_sd, require_not_an_input
 from ebtwas.downstream.pages import embedded, write_html
@@ -48,31 +49,35 @@ def write_report(run: Run, out: Path) -> None:
         "caveat": run.score_caveat, "n_genes": len(genes), "n_fitted": n_fitted,
         "skipped": Counter(genes.loc[genes["status"] != "ok", "reason"]).most_common(),
     }  # fmt: skip
-    if run.has("scores") and len(scores := pd.read_parquet(run.output("scores"))):
-        page |= _accuracy(scores, genes, run)
+    if run.has("scores") and pq.read_metadata(run.output("scores")).num_rows:
+        page |= _accuracy(models, genes)
     if n_fitted and len(models.tissues) > 1 and models.n_genes:
         page["sharing"] = embedded(_sharing_figure(_sharing(models), models.tissues))
     write_html(out, "report.html", page)
 
 
-def _accuracy(scores: pd.DataFrame, genes: pd.DataFrame, run: Run) -> dict[str, Any]:
-    methods = list(run.settings.scored_methods)
-    scores = scores.assign(ratio=scores["pmse"] / scores["null_pmse"], significant=scores["pval"] < 0.05)
-    by_method = scores.groupby("method")[["r2", "ratio", "significant"]].mean().loc[methods]
-    by_tissue = scores.pivot_table(index="tissue", columns="method", values="r2")[methods]
-    first = scores[scores["method"] == methods[0]]
-    top = first.loc[first.groupby("gene_id")["r2"].idxmax()].set_index("gene_id")
-    summary = first.groupby("gene_id").agg(
-        mean_r2=("r2", "mean"), passing=("significant", "sum"), scored=("r2", "size")
-    )
-    best = (
-        summary.nlargest(BEST_GENES, "mean_r2").join(top[["tissue", "r2"]]).join(genes.set_index("gene_id")["n_snps"])
-    )
+def _accuracy(models: Models, genes: pd.DataFrame) -> dict[str, Any]:
+    """From genes x tissues arrays of one method at a time, since the scores may have millions of rows."""
+    run, by_method, by_tissue, ratios = models.run, [], {}, {}
+    for method in reversed(run.settings.scored_methods):
+        r2, pval, ratio, null = models.by_pair("scores", ["r2", "pval", "pmse", "null_pmse"], method).transpose(2, 0, 1)
+        r2, ratio = pd.DataFrame(r2, models.genes, models.tissues, copy=False), np.divide(ratio, null, out=ratio)
+        count, significant = r2.count().sum(), pval < 0.05
+        by_method.insert(0, (method, r2.sum().sum() / count, np.nansum(ratio) / count, significant.sum() / count))
+        by_tissue[method], ratios[method] = r2.mean().dropna(), pd.DataFrame(ratio, copy=False).mean(axis=1)
+    top = r2.mean(axis=1).dropna().nlargest(BEST_GENES)  # of the first method
+    best = pd.DataFrame({
+        "mean_r2": top, "passing": pd.Series(significant.sum(axis=1), r2.index)[top.index],
+        "scored": r2.loc[top.index].count(axis=1), "tissue": r2.loc[top.index].idxmax(axis=1),
+        "r2": r2.loc[top.index].max(axis=1), "n_snps": genes.set_index("gene_id")["n_snps"][top.index],
+    })  # fmt: skip
+    table = pd.DataFrame(by_tissue)[list(run.settings.scored_methods)]
     return {
-        "by_method": list(by_method.itertuples()),
-        "by_tissue": by_tissue.to_dict("index"),
-        "scored_methods": methods,
-        "accuracy": embedded(_accuracy_figure(by_tissue)),
+        "by_method": by_method,
+        "borrowing": borrowing(ratios),
+        "by_tissue": table.to_dict("index"),
+        "scored_methods": list(table),
+        "accuracy": embedded(_accuracy_figure(table)),
         "best": list(best.itertuples()),
     }
 
@@ -81,7 +86,7 @@ def _accuracy_figure(by_tissue: pd.DataFrame) -> Figure:
     ordered = by_tissue.sort_values(by_tissue.columns[0])
     figure = new_figure(7.5, 1.1 + 0.19 * len(ordered))
     panel = figure.subplots()
-    for method, marker in zip(ordered, "osD^vP*X<>", strict=False):
+    for method, marker in zip(ordered, "osD^vP*X<>h", strict=False):
         panel.plot(
             ordered[method].to_numpy(), np.arange(len(ordered)), marker, label=method, markersize=6, fillstyle="none"
         )

@@ -8,14 +8,18 @@ from ebtwas import limits, log
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.genotypes.sources import GenotypeFile, open_genotypes
 from ebtwas.formats.names import chromosome_key, match_chromosomes
+from ebtwas.formats.programs.eqtl import EqtlFile
 from ebtwas.formats.tables import lists
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_similarity
 from ebtwas.formats.tables.sites import read_rsids
 from ebtwas.prepare.donors import DonorFinder, Tissue, join_tissue, too_small
-from ebtwas.prepare.tissue_files import name_tissues, pair_covariates
-from ebtwas.settings import Settings
+from ebtwas.prepare.tissue_files import group_tissues, name_tissues, pair_covariates
+from ebtwas.settings import FIELDS, Settings, flag_of
+from ebtwas.stats.methods import METHODS
+
+NEED_INDIVIDUALS = ("sample_map", "inverse_normal", "folds_by")
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Inputs:
     genotypes: Sequence[Path]
     expression: Sequence[Path]
     covariates: Sequence[Path] = ()
+    summary: Sequence[Path] = ()  # in the place of expression; the genotypes are then a panel
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,62 @@ class Joined:
         return sorted({donor for tissue in self.tissues for donor in tissue.donors})
 
 
-def check(inputs: Inputs, settings: Settings) -> Joined:
+@dataclass(frozen=True)
+class Sources:
+    """Summary statistics and their panel."""
+
+    genotypes: list[GenotypeFile]
+    files: dict[str, list[Path]]
+    sizes: dict[str, float]
+    annotation: Annotation | None
+
+    @property
+    def donors(self) -> list[str]:
+        return sorted(self.genotypes[0].samples)
+
+
+def check(inputs: Inputs, settings: Settings) -> Joined | Sources:
     """Raise one error that lists every problem found."""
+    if bool(inputs.expression) == bool(inputs.summary):
+        raise InputError("Give either --expression, or --summary with a panel as --genotypes.")
+    if settings.sample_sizes and not inputs.summary:
+        raise InputError("--sample-sizes is for --summary. Leave it out.")
+    return _check_summary(inputs, settings) if inputs.summary else _check_individuals(inputs, settings)
+
+
+def require_fit_for_summary(settings: Settings) -> None:
+    able = [name for name, method in METHODS.items() if method.takes_summary]
+    if unable := [name for name in (*settings.methods, *settings.cv_methods) if name not in able]:
+        raise InputError(f"--method {unable[0]} needs individual-level data. Choose from: {', '.join(able)}.")
+    for name in (name for name in NEED_INDIVIDUALS if getattr(settings, name) != FIELDS[name].default):
+        raise InputError(f"{flag_of(name)} needs individual-level data. Leave it out for summary statistics.")
+
+
+def _check_summary(inputs: Inputs, settings: Settings) -> Sources:
+    problems = Problems()
+    genotypes, files, sizes, annotation = list[GenotypeFile](), dict[str, list[Path]](), dict[str, float](), None
+    if inputs.covariates:
+        problems.add("Summary statistics are net of their covariates already. Leave out --covariates.")
+    with problems.collect():
+        require_fit_for_summary(settings)
+    with problems.collect():
+        genotypes = open_genotypes(inputs.genotypes)
+    with problems.collect():
+        files = group_tissues(inputs.summary)
+    with problems.collect():
+        sizes = lists.read_sample_sizes(Path(settings.sample_sizes)) if settings.sample_sizes else {}
+    with problems.collect():
+        annotation = Annotation(Path(settings.annotation)) if settings.annotation else None
+    check_lists(settings, problems)
+    for path in (path for paths in files.values() for path in paths):
+        with problems.collect():
+            if not EqtlFile(path).size_source and not settings.sample_sizes:
+                problems.add(f"{path} implies no sample size. Give --sample-sizes, a table of tissue and n.")
+    problems.raise_any()
+    return Sources(genotypes, files, sizes, annotation)
+
+
+def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     problems = Problems()
     genotypes: list[GenotypeFile] = []
     expression: dict[str, Path] = {}

@@ -9,12 +9,12 @@ import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.errors import InputError
-from ebtwas.formats.names import chromosome_key, without_version
+from ebtwas.formats.names import chromosome_key
 from ebtwas.formats.tables.annotation import Annotation, Locus
 from ebtwas.formats.tables.expression import ExpressionFile, looks_like_counts
 from ebtwas.prepare.check import Joined
 from ebtwas.prepare.donors import Tissue
+from ebtwas.prepare.gene_table import gene_table
 from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, genes_path, tissue_path
 from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.run import Run
@@ -33,7 +33,9 @@ def ingest_expression(run: Run, joined: Joined, jobs: int) -> list[str]:
             if not path.exists()
         ]
         run_tasks("ingest", "tissues", _ingest_tissue, tasks, jobs)
-        genes = _gene_table(joined.tissues, paths)
+        genes = gene_table(
+            [read_table(path, ["gene_id", *Locus._fields]) for path in paths], [t.expression for t in joined.tissues]
+        )
         write_table(genes_path(run), genes)
         column = {donor: index for index, donor in enumerate(joined.donors)}
         members = {
@@ -90,30 +92,3 @@ def _describe(tissue: Tissue, path: Path) -> dict[str, Any]:
         "n_genes": file.metadata.num_rows,
     }
     return {"name": tissue.name, **sizes, **facts, "counts": tissue.counts}
-
-
-def _gene_table(tissues: list[Tissue], paths: list[Path]) -> pa.Table:
-    """Every gene once, with its row in each tissue's file, or -1."""
-    lists = [read_table(path, ["gene_id", *Locus._fields]).to_pydict() for path in paths]
-    stems = {gene: without_version(gene) for gene in {gene for table in lists for gene in table["gene_id"]}}
-    # Versions of one Ensembl ID are one gene, unless a tissue lists them side by side.
-    merge_versions = all(len({stems[gene] for gene in table["gene_id"]}) == len(table["gene_id"]) for table in lists)
-    genes: dict[str, dict[str, Any]] = {}
-    for index, table in enumerate(lists):
-        for row, (name, chrom, start, end) in enumerate(zip(*table.values(), strict=True)):
-            key = stems[name] if merge_versions else name
-            if key not in genes:
-                genes[key] = {"gene_id": name, "chrom": chrom, "start": start, "end": end, "rows": [-1] * len(lists)}
-            gene = genes[key]
-            if (gene["start"], gene["end"]) != (start, end) or (
-                gene["chrom"] != chrom and chromosome_key(gene["chrom"]) != chromosome_key(chrom)
-            ):
-                first = tissues[next(t for t, at in enumerate(gene["rows"]) if at >= 0)].expression
-                raise InputError(
-                    f"Gene {name} lies at {gene['chrom']}:{gene['end']} in {first} but at {chrom}:{end} in "
-                    f"{tissues[index].expression}. Use one annotation for all tissues."
-                )
-            gene["gene_id"] = max(gene["gene_id"], name)
-            gene["rows"][index] = row
-    order = sorted(genes.values(), key=lambda g: (chromosome_key(g["chrom"]).zfill(3), g["start"], g["gene_id"]))
-    return pa.Table.from_pylist(order)

@@ -19,7 +19,7 @@ from ebtwas.formats.atomic import atomic_file
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.genotypes.sources import Piece, split_into_pieces
 from ebtwas.formats.names import chromosome_key
-from ebtwas.prepare.check import Joined
+from ebtwas.prepare.check import Joined, Sources
 from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
 from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.run import Run
@@ -29,7 +29,7 @@ SCHEMA = calls.SCHEMA.append(pa.field("id_hash", pa.uint64()))
 HASHES_IN_MEMORY = 8_000_000
 
 
-def ingest_genotypes(run: Run, joined: Joined, jobs: int) -> list[str]:
+def ingest_genotypes(run: Run, joined: Joined | Sources, jobs: int) -> list[str]:
     """Return the variants' chromosomes."""
     if not run.is_done("genotypes"):
         pieces = split_into_pieces(joined.genotypes, joined.donors, run.settings.dosage_field == "auto")

@@ -4,13 +4,15 @@ from pathlib import Path
 
 from ebtwas.formats.files import digest
 from ebtwas.formats.names import chromosome_key, match_chromosomes
-from ebtwas.prepare.check import Inputs, check, no_common_chromosome
+from ebtwas.prepare.check import Inputs, Sources, check, no_common_chromosome
 from ebtwas.prepare.expression import ingest_expression
 from ebtwas.prepare.genotypes import ingest_genotypes
+from ebtwas.prepare.summary import ingest_summary
 from ebtwas.settings import Settings
 from ebtwas.store.manifest import earlier_run
 from ebtwas.store.publishing import commit, tidy
 from ebtwas.store.run import Run, hash_of
+from ebtwas.store.stages import current_revision
 
 
 def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
@@ -18,31 +20,42 @@ def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
     earlier = earlier_run(out)
     joined = check(inputs, settings)
     genotype_files = [path for file in joined.genotypes for path in file.files]
-    tissue_files = [path for t in joined.tissues for path in (t.expression, t.covariate_file) if path]
+    if isinstance(joined, Sources):
+        tissue_files = [path for paths in joined.files.values() for path in paths]
+    else:
+        tissue_files = [path for t in joined.tissues for path in (t.expression, t.covariate_file) if path]
     digests = {path: digest(path) for path in dict.fromkeys(genotype_files + tissue_files)}
-    tissues = [
-        (
-            tissue.name,
-            digests[tissue.expression],
-            tissue.covariate_file and digests[tissue.covariate_file],
-            tissue.donors,
-        )
-        for tissue in joined.tissues
-    ]
-    keys = {
-        "genotypes": hash_of([[digests[path] for path in genotype_files], joined.donors]),
-        "expression": hash_of([tissues, joined.dropped_tissues]),
-    }
+    keys = {"genotypes": hash_of([[digests[path] for path in genotype_files], joined.donors])}
+    if isinstance(joined, Sources):
+        # Statistics are stored as they match the panel, so all that shapes the panel is in their key.
+        panel = [
+            keys["genotypes"],
+            current_revision(settings, "genotypes"),
+            settings.dosage_field,
+            settings.keep_failed,
+        ]
+        keys["summary"] = hash_of({name: [digests[path] for path in paths] for name, paths in joined.files.items()})
+        keys["expression"] = hash_of([keys["summary"], panel])
+    else:
+        tissues = [
+            (t.name, digests[t.expression], t.covariate_file and digests[t.covariate_file], t.donors)
+            for t in joined.tissues
+        ]
+        keys["expression"] = hash_of([tissues, joined.dropped_tissues])
     files = {str(path.absolute()): value for path, value in digests.items()}
     run = Run(out, settings, keys, files, aliases=earlier.aliases if earlier else {})
     run = run.with_settings(settings, "expression", "filter", "plan", "model")
     if earlier is None:
         commit(run)
-    gene_chromosomes = ingest_expression(run, joined, jobs)
-    variant_chromosomes = ingest_genotypes(run, joined, jobs)
+    if isinstance(joined, Sources):
+        variant_chromosomes = ingest_genotypes(run, joined, jobs)
+        gene_chromosomes = ingest_summary(run, joined, jobs)
+    else:
+        gene_chromosomes = ingest_expression(run, joined, jobs)
+        variant_chromosomes = ingest_genotypes(run, joined, jobs)
     if not match_chromosomes(map(chromosome_key, gene_chromosomes), {chromosome_key(c) for c in variant_chromosomes}):
         raise no_common_chromosome(
-            str(joined.genotypes[0].path), variant_chromosomes, str(joined.tissues[0].expression), gene_chromosomes
+            str(joined.genotypes[0].path), variant_chromosomes, str(tissue_files[0]), gene_chromosomes
         )
     tidy(run, "expression")
     tidy(run, "genotypes")

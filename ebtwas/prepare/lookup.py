@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,11 +15,13 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.genotypes.sources import Piece, open_genotypes, split_into_pieces
+from ebtwas.prepare.sites import index_in
 from ebtwas.workers import run_tasks
 
 
 @dataclass(frozen=True)
 class Found:
+    path: Path
     donors: list[str]
     chromosomes: list[str]  # of the whole files
     sites: pa.Table
@@ -32,32 +35,46 @@ class Found:
 
 @contextmanager
 def look_up(
-    label: str, paths: Sequence[Path], wanted: pa.Array, jobs: int, *, use_ds: bool = True, keep_failed: bool = False
+    label: str,
+    paths: Sequence[Path],
+    positions: pa.Array,
+    ids: pa.Array | None,
+    jobs: int,
+    *,
+    use_ds: bool = True,
+    keep_failed: bool = False,
 ) -> Iterator[Found]:
-    """`wanted` holds positions, or else IDs: the file's own or those built from the site."""
+    """The variants at these positions, on any chromosome, and those with these IDs."""
     files = open_genotypes(paths)
     pieces = split_into_pieces(files, files[0].samples, use_ds)
     with tempfile.TemporaryDirectory(prefix="ebtwas-") as folder:
         parts = [f"{folder}/{index}.arrow" for index in range(len(pieces))]
-        tasks = [(piece, wanted, keep_failed, part) for piece, part in zip(pieces, parts, strict=True)]
+        tasks = [(piece, positions, ids, keep_failed, part) for piece, part in zip(pieces, parts, strict=True)]
         results = run_tasks(label, "pieces of genotypes", _extract, tasks, jobs)
         log.say_counts(label, sum((counts for counts, _ in results), Counter()))
         tables = [pa.ipc.open_file(pa.memory_map(part)).read_all() for part in parts]
         table = pa.concat_tables([calls.SCHEMA.empty_table(), *tables])
         chromosomes = sorted({name for _, names in results for name in names})
-        yield Found(files[0].samples, chromosomes, table.drop_columns("calls").combine_chunks(), table["calls"])
+        yield Found(
+            files[0].path, files[0].samples, chromosomes, table.drop_columns("calls").combine_chunks(), table["calls"]
+        )
 
 
-def _extract(piece: Piece, wanted: pa.Array, keep_failed: bool, path: str) -> tuple[Counter[str], set[str]]:
+def _extract(
+    piece: Piece, positions: pa.Array, ids: pa.Array | None, keep_failed: bool, path: str
+) -> tuple[Counter[str], set[str]]:
     counts: Counter[str] = Counter()
     chromosomes: set[str] = set()
+    ordered = np.sort(positions.to_numpy())
     with pa.ipc.new_file(path, calls.SCHEMA) as writer:
         for batch in piece.read(counts):
             chromosomes.update(batch["chrom"].unique().to_pylist())
-            keys = [batch["pos"]] if wanted.type == pa.int64() else [batch["file_id"], calls.built_ids(batch)]
-            # The batch is the small side, so it is the one to hash.
-            hits = [pc.is_in(key, wanted.filter(pc.is_in(wanted, key.combine_chunks()))) for key in keys]
-            batch = batch.filter(pc.or_(hits[0], hits[-1]))
+            wanted = index_in(batch["pos"].to_numpy(), ordered) >= 0
+            if ids is not None:  # The batch is the small side, so it is the one to hash.
+                wanted |= pc.is_in(
+                    batch["file_id"], ids.filter(pc.is_in(ids, batch["file_id"].combine_chunks()))
+                ).to_numpy()
+            batch = batch.filter(wanted)
             usable = batch if keep_failed else batch.filter(batch["passed"])
             counts["wanted variants failed FILTER, and are left out"] += len(batch) - len(usable)
             writer.write_table(usable)

@@ -22,6 +22,11 @@ def coded(column: pa.Array | pa.ChunkedArray, code: Callable[[str], int], dtype:
     return np.array([code(value) for value in encoded.dictionary.to_pylist()], dtype)[encoded.indices.to_numpy()]
 
 
+def numbered(names: pa.Array, known: dict[str, int]) -> Array:
+    """Names not yet in `known` are added, in the order in which they come."""
+    return coded(names, lambda name: known.setdefault(name, len(known)), np.int32)
+
+
 def _allele_code(allele: str) -> int:
     return BASE_CODES.get(allele) or (zlib.crc32(allele.encode()) | 8 if allele else 0)
 

@@ -1,6 +1,7 @@
 """Which files make each tissue."""
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,9 +10,25 @@ from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import data_files
 from ebtwas.formats.names import match_ids
 
+CHROMOSOME_PART = re.compile(
+    r"(?i)(?:(?:^|[._-])chr(?:om)?_?(?:\d{1,2}|[XYM]|MT)|(?<=pairs)\.(?:\d{1,2}|[XY]))(?=[._-]|$)"
+)
+
+
+def group_tissues(paths: Sequence[Path]) -> dict[str, list[Path]]:
+    """Files whose names differ only in a part such as .chr7 make one tissue."""
+    groups = defaultdict(list)
+    for file in dict.fromkeys(_files(paths)):
+        groups[file.with_name(CHROMOSOME_PART.sub("", file.name) or file.name)].append(file)
+    whole = {(name if len(files) > 1 else files[0]): files for name, files in groups.items()}
+    return {tissue: whole[name] for tissue, name in _named(list(whole), paths).items()}
+
 
 def name_tissues(paths: Sequence[Path]) -> dict[str, Path]:
-    """A tissue is its file's name up to the first dot, or up to the extension if that would make two names equal."""
+    return _named(_files(paths), paths)
+
+
+def _files(paths: Sequence[Path]) -> list[Path]:
     files = []
     for path in paths:
         if not path.exists():
@@ -19,6 +36,11 @@ def name_tissues(paths: Sequence[Path]) -> dict[str, Path]:
         files += data_files(path) if path.is_dir() else [path]
     if not files:
         raise InputError(f"{examples(paths)} holds no data file. Put one file per tissue there.")
+    return files
+
+
+def _named(files: list[Path], paths: Sequence[Path]) -> dict[str, Path]:
+    """A tissue is its file's name up to the first dot, or up to the extension if that would make two names equal."""
     if len(files) > limits.TISSUES:
         raise InputError(
             f"{examples(paths)} holds {len(files):,} files; the limit is {limits.TISSUES} tissues. Give fewer."

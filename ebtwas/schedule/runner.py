@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ebtwas import log
 from ebtwas.errors import InputError
-from ebtwas.prepare.check import Inputs
+from ebtwas.prepare.check import Inputs, require_fit_for_summary
 from ebtwas.prepare.filter import filter_variants, publish_variants
 from ebtwas.prepare.ingest import ingest
 from ebtwas.schedule.shards import Shard, write_receipt
@@ -113,6 +113,8 @@ def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> Ru
         raise InputError(not_assigned)
     if run.methods(stage):  # Bad options must fail before earlier results are withdrawn.
         options_of(run.settings, tissue_names(run))
+        if run.is_summary:
+            require_fit_for_summary(run.settings)
     commit(run)
     lacking = unfinished(run, stage, blocks)
     _say_what_is_done(run, stage, lacking, len(blocks))
@@ -143,8 +145,18 @@ def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
     blocks, declared = blocks_of(genes), STAGES[stage]
     sources = [path for block in blocks for path in block_paths(run, stage, declared.tables[-1], block)]
     for name in declared.tables:
+        # The first revision of finemap made no sets, and an empty table would say that it found none.
+        if name == "credible_sets" and "finemap" in run.methods(stage) and run.revision(stage, "finemap") == "1.1":
+            continue
         if name in declared.publishes and not run.has(name):
-            publish(run, name, stage, SCHEMAS[name], (read_block(run, stage, name, b) for b in blocks), sources)
+            schema, tables = SCHEMAS[name], (read_block(run, stage, name, block) for block in blocks)
+            if name == "scores" and run.score_caveat:
+                schema = schema.append(pa.field("validation", pa.string()))
+                tables = (table.append_column("validation", pa.repeat(run.validation, len(table))) for table in tables)
+            publish(run, name, stage, schema, tables, sources)
+    if stage == "assign" and run.is_summary:
+        n_removed = sum(sum(read_block(run, stage, "selected", block)["n_removed"].to_pylist()) for block in blocks)
+        log.say_counts(stage, {"gene-variant pairs are removed: their z contradicts their neighbours'": n_removed})
     if stage == "fit" or (stage == "assign" and not run.has("genes", "fit")):
         table = gene_table(run, genes, fitted=stage == "fit")
         publish(run, "genes", stage, SCHEMAS["genes"], [table], sources)

@@ -10,9 +10,10 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design
-from ebtwas.stats.folds import Scores, score_predictions
+from ebtwas.stats.folds import Scores, score_predictions, scores_of
 from ebtwas.stats.methods import METHODS
-from ebtwas.stats.training import Estimate, Options, Training, adjust_expression, unit_products
+from ebtwas.stats.summary import Marginals
+from ebtwas.stats.training import Data, Estimate, Options, Training, adjust_expression, unit_products
 
 CONSTANT = "expression is constant or has too few values in every tissue"
 SHARED_SNPS = 64
@@ -23,6 +24,39 @@ class Split:
     data: Training
     target: Array  # every donor's expression, net of the training donors' covariate fit
     held_out: Array
+
+    def test(self, snps: Array, given: Any, weights: Array) -> Array:
+        """This fold's part of a sum that `scores` takes."""
+        return given.predict(weights) * self.held_out
+
+    @staticmethod
+    def scores(splits: Sequence[Any], predicted: Array | int) -> Scores:
+        target = np.sum([split.target * split.held_out for split in splits], axis=0)
+        return score_predictions(
+            target, predicted + np.zeros_like(target), np.any([s.held_out for s in splits], axis=0)
+        )
+
+
+@dataclass(frozen=True)
+class ThinnedSplit:
+    data: Marginals
+    correlations: Array  # of the held-out part
+
+    def test(self, snps: Array, given: Any, weights: Array) -> Array:
+        """The predictor's covariance with standardised expression, and its variance."""
+        used = np.flatnonzero(weights.any(axis=0))
+        x, weights = given.x[:, used].astype(float), weights[:, used] / given.scale[:, None]
+        return np.stack(
+            [np.vecdot(weights * x.std(axis=0), self.correlations[:, snps[used]]), (weights @ x.T).var(axis=1)]
+        )
+
+    @staticmethod
+    def scores(splits: Sequence[Any], sums: Array | int) -> Scores:
+        data, n_folds = splits[0].data, len(splits)
+        covariance, variance = (sums + np.zeros((2, len(data.z)))) / n_folds
+        r = covariance / np.sqrt(np.where(variance > 0, variance, np.inf))
+        n_samples, total = np.round(data.sizes * n_folds / (n_folds - 1)).astype(int), data.scale**2
+        return scores_of(n_samples, total * np.maximum(1 - 2 * covariance + variance, 0), total, r, variance > 0)
 
 
 @dataclass(frozen=True)
@@ -54,8 +88,8 @@ def make_splits(
 
 
 def fit_methods(
-    data: Training, chosen: Array, methods: Sequence[str], options: Options, totals: tuple[Array, Array] | None = None
-) -> Iterator[tuple[str, Array, Training, Estimate | str]]:
+    data: Data, chosen: Array, methods: Sequence[str], options: Options, totals: tuple[Array, Array] | None = None
+) -> Iterator[tuple[str, Array, Data, Estimate | str]]:
     """Each method, the SNPs and data it was given, and its estimate or why it has none (blank if it had no SNP)."""
     selected = data.take_snps(chosen, totals)
     for name in methods:
@@ -74,7 +108,7 @@ def fit_methods(
         yield name, snps, given, outcome
 
 
-def _totals(data: Training, chosen: Sequence[Array]) -> list[tuple[Array, Array] | None]:
+def _totals(data: Data, chosen: Sequence[Array]) -> list[tuple[Array, Array] | None]:
     """Folds choose much the same few SNPs, so sums over all donors are taken once, and each subtracts its own part."""
     union = np.unique(np.concatenate(chosen))
     if data.design.uniform or not 0 < len(union) <= SHARED_SNPS:
@@ -84,24 +118,19 @@ def _totals(data: Training, chosen: Sequence[Array]) -> list[tuple[Array, Array]
 
 
 def cross_validate(
-    splits: Sequence[Split], chosen: Sequence[Array], methods: Sequence[str], options: Sequence[Options]
+    splits: Sequence[Split | ThinnedSplit], chosen: Sequence[Array], methods: Sequence[str], options: Sequence[Options]
 ) -> dict[str, Validation]:
     """`chosen` and `options` are per fold. A fold without a model predicts the covariate fit alone."""
-    target = np.zeros(splits[0].target.shape)
-    predicted = {name: np.zeros_like(target) for name in methods}
-    with_model = {name: np.zeros(len(target), int) for name in methods}
+    sums: dict[str, Array | int] = dict.fromkeys(methods, 0)
+    with_model = {name: np.zeros(len(splits[0].data.active), int) for name in methods}
     obstacles: dict[str, list[str]] = {name: [] for name in methods}
     for split, snps, own, totals in zip(splits, chosen, options, _totals(splits[0].data, chosen), strict=True):
-        held_out = np.flatnonzero(split.held_out)
-        target.flat[held_out] = split.target.take(held_out)
-        for name, _, given, outcome in fit_methods(split.data, snps, methods, own, totals):
+        for name, used, given, outcome in fit_methods(split.data, snps, methods, own, totals):
             if isinstance(outcome, str):
                 obstacles[name].append(outcome)
             elif outcome.weights.any():
-                predicted[name].flat[held_out] = given.predict(outcome.weights).take(held_out)
+                sums[name] += split.test(used, given, outcome.weights)
                 with_model[name] += outcome.weights.any(axis=1)
-    scored = np.any([split.held_out for split in splits], axis=0)
     return {
-        name: Validation(score_predictions(target, predicted[name], scored), with_model[name], obstacles[name])
-        for name in methods
+        name: Validation(splits[0].scores(splits, sums[name]), with_model[name], obstacles[name]) for name in methods
     }

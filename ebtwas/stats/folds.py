@@ -44,16 +44,20 @@ class Scores:
 
 def score_predictions(target: Array, predicted: Array, scored: Array) -> Scores:
     """Compare two tissues x donors arrays where `scored` holds. Constant predictions have r = 0 and p = 1."""
-    from scipy.special import stdtr
-
     n_samples = scored.sum(axis=1)
     count = np.maximum(n_samples, 1)
     target, predicted = target * scored, predicted * scored
     a, b = ((values - (values.sum(axis=1) / count)[:, None]) * scored for values in (target, predicted))
     spread = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
     defined = (spread > 0) & (n_samples > 2)
-    r = np.clip((a * b).sum(axis=1) / np.where(defined, spread, np.inf), -1, 1)
-    dof = np.maximum(n_samples - 2, 1)
-    pval = np.where(defined, stdtr(dof, -r * np.sqrt(dof / np.maximum(1 - r**2, 1e-300))), 1.0)
+    r = (a * b).sum(axis=1) / np.where(defined, spread, np.inf)
     pmse, null_pmse = ((target - predicted) ** 2).sum(axis=1) / count, (target**2).sum(axis=1) / count
+    return scores_of(n_samples, pmse, null_pmse, r, defined)
+
+
+def scores_of(n_samples: Array, pmse: Array, null_pmse: Array, r: Array, defined: Array) -> Scores:
+    from scipy.special import stdtr
+
+    r, dof = np.clip(r, -1, 1), np.maximum(n_samples - 2, 1)
+    pval = np.where(defined, stdtr(dof, -r * np.sqrt(dof / np.maximum(1 - r**2, 1e-300))), 1.0)
     return Scores(n_samples, pmse, null_pmse, r, np.maximum(r, 0) ** 2, pval)

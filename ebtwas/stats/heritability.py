@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from ebtwas.arrays import Array
 from ebtwas.stats.design import Design
 from ebtwas.stats.proxies import unit_rows
+from ebtwas.stats.summary import Marginals
 
 MAX_SNPS = 1500  # evenly spaced; neighbours in LD add little to K
 COMPONENT_BUDGET = 80**3 * 32  # components^3 x tissues, which the time follows
@@ -70,9 +71,21 @@ def heritability(x: Array, y: Array, design: Design) -> Heritability:
     return from_spectrum(values, squares, np.vecdot(y, y), design.dof, share)
 
 
-def from_spectrum(values: Array, squares: Array, total: Array, dof: Array, share: float) -> Heritability:
+def summary_heritability(data: Marginals) -> Heritability:
+    """The panel's components stand for the study's, and each one's correlation follows from the SNPs'."""
+    features, share = components(data.x, len(data.z))
+    loadings = unit_rows(features).astype(np.float32) @ unit_rows(data.x.T).T
+    r = data.correlations @ (loadings / np.maximum(np.vecdot(loadings, loadings), 1e-9)[:, None]).T
+    dof, values = data.design.dof, np.vecdot(features, features) / len(data.x)
+    kept = (values > 1e-6) & (np.arange(len(values))[::-1] < dof[:, None] // 2)
+    shares = share * (values * kept).sum(axis=1) / max(values.sum(), 1e-300)
+    return from_spectrum(dof[:, None] * values * kept, dof[:, None] * r**2 * kept, dof * data.active, dof, shares)
+
+
+def from_spectrum(values: Array, squares: Array, total: Array, dof: Array, share: Array | float) -> Heritability:
     """Eigenvalues and u^2 (tissues x components, zero where there is none), y'y, and the share of K they hold."""
     usable = (total > 0) & (dof >= MIN_DOF) & values.any(axis=1)
+    share = np.broadcast_to(share, len(usable))[usable]
     values, squares, total, dof = values[usable], squares[usable], total[usable], dof[usable]
     n_rest, held = dof - (values > 0).sum(axis=1), values.sum(axis=1)
     per_rest = (n_rest > 0) / np.maximum(n_rest, 1)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ebtwas.stats.least_squares import Moments
-    from ebtwas.stats.training import Estimate, Options, Training
+    from ebtwas.stats.training import Data, Estimate, Options
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,11 @@ class Method:
     learns_prior: bool = False
     revision: int = 1  # Raise it with any change to the method's results, so that stored ones are not reused.
 
-    def fit(self, data: "Training", options: "Options") -> "Estimate":
+    @property
+    def takes_summary(self) -> bool:
+        return self.learns_prior or not self.on_data
+
+    def fit(self, data: "Data", options: "Options") -> "Estimate":
         if not self.on_data:
             return self.fit_moments(data.moments, options)
         return resolve_name(f"ebtwas.stats.{self.on_data}")(data, options)
@@ -46,6 +50,10 @@ METHODS: dict[str, Method] = {
     "enet": Method("PredictDB's elastic net, one tissue at a time. Slow.", _TUNED, "enet:fit_enet", whole_window=True),
     "finemap": Method(
         "Bayesian fine-mapping of the whole window in all tissues at once.", ("max_weights",),
-        "finemap.fit:fit_finemap", whole_window=True, learns_prior=True,
+        "finemap.fit:fit_finemap", whole_window=True, learns_prior=True, revision=2,
+    ),
+    "finemap-alone": Method(
+        "finemap on each tissue by itself, to show what borrowing gains.", ("max_weights",), "finemap.fit:fit_alone",
+        whole_window=True, learns_prior=True,
     ),
 }  # fmt: skip

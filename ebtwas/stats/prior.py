@@ -1,6 +1,6 @@
 """The prior of the sum of single effects. Effects are in SDs of expression per SD of genotype."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Prior:
     non_empty: Array  # the probability that a gene has a first effect, and a further one after each
     noise_loadings: Array  # tissues x factors; one donor's noise correlation is LL' off the diagonal
     background_weights: Array  # over BACKGROUND_SCALES
+    noise_spread: Array = field(default_factory=lambda: np.zeros(()))  # the variance of that correlation between genes
 
     def take(self, tissues: Array) -> "Prior":
         n_patterns = len(self.covariances)
@@ -31,6 +32,14 @@ class Prior:
             covariances=self.covariances[:, tissues][:, :, tissues],
             weights=weights / weights.sum(),
             noise_loadings=self.noise_loadings[tissues],
+        )
+
+    def alone(self, tissue: int) -> "Prior":
+        """What this implies for one tissue by itself, in which other tissues' lone effects are none."""
+        own = self.take(np.array([tissue]))
+        seen = self.weights[np.r_[: len(self.covariances), len(self.covariances) + tissue]].sum()
+        return replace(
+            own, non_empty=seen * self.non_empty / (1 - self.non_empty[1] * (1 - seen)), noise_loadings=np.zeros((1, 0))
         )
 
     def snp_probability(self, distance: Array) -> Array:
@@ -44,7 +53,7 @@ class Prior:
         return covariance / covariance.diagonal().mean()
 
     def as_arrays(self) -> dict[str, Array]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
 
 def distance_prior(distance: Array) -> Array:
@@ -56,9 +65,14 @@ def distance_bins(distance: Array) -> Array:
     return np.searchsorted(DISTANCE_EDGES, distance)
 
 
-def fixed_prior(n_tissues: int) -> Prior:
-    """What is used with nothing to learn from, and what learning is shrunk towards."""
-    covariances = np.stack([rho + (1 - rho) * np.eye(n_tissues) for rho in FIXED_CORRELATIONS])
+def fixed_prior(n_tissues: int, likeness: Array | None = None) -> Prior:
+    """What is used with nothing to learn from, and what learning is shrunk towards.
+
+    Tissues whose noise is alike, such as neighbouring time points, differ less in their effects too. `likeness` is
+    that correlation.
+    """
+    likeness = np.eye(n_tissues) if likeness is None else likeness
+    covariances = np.stack([rho + (1 - rho) * likeness for rho in FIXED_CORRELATIONS])
     patterns = np.r_[0.2, 0.4, 0.15, np.full(n_tissues, 0.25 / n_tissues)]
     scales = np.array([1, 2, 3, 3, 2, 1, 0.5, 0.2])
     middles = (np.r_[0, DISTANCE_EDGES] + np.r_[DISTANCE_EDGES, 2 * DISTANCE_EDGES[-1]]) / 2

@@ -13,6 +13,7 @@ from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design, covariate_fits, snp_squares
 from ebtwas.stats.least_squares import NO_VARIATION, Moments
 from ebtwas.stats.prior import Prior
+from ebtwas.stats.summary import Marginals
 
 MIN_DOF = 2
 
@@ -33,6 +34,7 @@ class Estimate:
     weights: Array  # tissues x SNPs
     sd: Array | None = None
     inclusion: Array | None = None  # one probability per SNP
+    credible_sets: Sequence[Array] = ()  # of SNPs, the likeliest first
     tuning: dict[str, float | str] = field(default_factory=dict)
 
 
@@ -53,6 +55,10 @@ class Training:
     def active(self) -> Array:
         """The tissues with something to fit."""
         return self.y_squares > 0
+
+    @property
+    def sizes(self) -> Array:
+        return self.design.train.sum(axis=1)
 
     @cached_property
     def y_squares(self) -> Array:
@@ -92,6 +98,17 @@ class Training:
     def take_snps(self, snps: Array, totals: tuple[Array, Array] | None = None) -> "Training":
         return Training(self.x[:, snps], self.y, self.design, self.distance[snps], known_totals=totals)
 
+    def take_tissue(self, tissue: int) -> "Training":
+        own = np.array([tissue])
+        return Training(
+            self.x,
+            self.y[own],
+            self.design.take(own),
+            self.distance,
+            self.squares[own],
+            genotype_cache=self.genotype_cache,
+        )
+
     def hold_out(self, donors: Array) -> tuple["Training", Array]:
         """For tuning: the data without `donors` (a mask), and those donors' adjusted expression, zero elsewhere."""
         design = self.design.restrict(~donors)
@@ -108,6 +125,9 @@ class Training:
         predicted = np.zeros(self.y.shape)
         predicted[:, donors] = weights @ self.x[donors].T.astype(np.float64) - by_covariates
         return predicted
+
+
+Data = Training | Marginals
 
 
 def unit_products(ys: Sequence[Array], x: Array) -> Array:

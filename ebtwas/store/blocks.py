@@ -12,7 +12,8 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.run import Run
-from ebtwas.store.stages import STAGES
+from ebtwas.store.schemas import SCHEMAS
+from ebtwas.store.stages import OPTIONAL_TABLES, STAGES
 
 GENE_OVERHEAD = 1000  # a gene's fixed cost, in SNPs
 
@@ -33,6 +34,9 @@ class Gene:
     @property
     def n_candidates(self) -> int:
         return self.stop - self.first if self.listed is None else len(self.listed)
+
+    def distance(self, pos: Array) -> Array:
+        return np.maximum(np.maximum(self.start - pos, pos - self.end), 0)
 
     def candidates(self) -> Array:
         return np.arange(self.first, self.stop) if self.listed is None else np.array(self.listed)
@@ -73,7 +77,9 @@ def unfinished(run: Run, stage: str, blocks: list[Block]) -> dict[int, list[str]
     for part in run.parts(stage):
         present = {path.name for folder in run.folders(stage, part) for path in folder.glob("*.parquet")}
         for block in blocks:
-            if not all(block.file_name(name) in present for name in STAGES[stage].tables):
+            if not all(
+                block.file_name(name) in present for name in STAGES[stage].tables if name not in OPTIONAL_TABLES
+            ):
                 lacking.setdefault(block.number, []).append(part)
     return lacking
 
@@ -81,7 +87,8 @@ def unfinished(run: Run, stage: str, blocks: list[Block]) -> dict[int, list[str]
 def write_block(run: Run, stage: str, block: Block, parts: list[str], tables: dict[str, pa.Table]) -> None:
     for part in parts:
         for name in STAGES[stage].tables:
-            write_table(run.work(stage, part) / block.file_name(name), _rows_of(part, tables[name]))
+            if len(rows := _rows_of(part, tables[name])) or name not in OPTIONAL_TABLES:
+                write_table(run.work(stage, part) / block.file_name(name), rows)
 
 
 def block_paths(run: Run, stage: str, name: str, block: Block) -> list[Path]:
@@ -91,7 +98,12 @@ def block_paths(run: Run, stage: str, name: str, block: Block) -> list[Path]:
 def read_block(run: Run, stage: str, name: str, block: Block) -> pa.Table:
     """By gene, and within a gene in the order of the run's methods."""
     paths = block_paths(run, stage, name, block)
-    table = pa.concat_tables(_rows_of(part, read_table(p)) for part, p in zip(run.parts(stage), paths, strict=True))
+    parts = [
+        _rows_of(part, read_table(path))
+        for part, path in zip(run.parts(stage), paths, strict=True)
+        if name not in OPTIONAL_TABLES or path.exists()
+    ]
+    table = pa.concat_tables(parts or [SCHEMAS[name].empty_table()])
     if len(paths) == 1:
         return table
     place = pc.index_in(table["gene_id"], pa.array([gene.gene_id for gene in block.genes]))

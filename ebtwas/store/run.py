@@ -19,7 +19,7 @@ from ebtwas.formats.files import digest
 from ebtwas.settings import FIELDS, Settings, names_for
 from ebtwas.stats.methods import METHODS
 from ebtwas.store.parquet import stamps
-from ebtwas.store.stages import STAGES, current_revision, part_name, publishers
+from ebtwas.store.stages import OPTIONAL_TABLES, STAGES, current_revision, part_name, publishers
 
 FILE_SETTINGS = [name for name, entry in FIELDS.items() if entry.metadata["kind"] is Path]
 
@@ -52,20 +52,32 @@ class Run:
         return self.revisions.get(part_name(stage, method), current_revision(self.settings, stage, method))
 
     @property
+    def is_summary(self) -> bool:
+        return "summary" in self.inputs
+
+    @property
+    def _leaks(self) -> list[str]:
+        return ["--select-once"] * self.settings.select_once + ["--folds-by tissue"] * (
+            self.settings.folds_by != "donor"
+        )
+
+    @property
     def validation(self) -> str:
         """How the scores were made, in a few words that travel with them."""
-        return "optimistic: held-out donors took part in training" if self.score_caveat else "held-out donors"
+        source = "thinned summary statistics" if self.is_summary else "held-out donors"
+        return f"optimistic: {source}, with {' and '.join(self._leaks)}" if self._leaks else source
 
     @property
     def score_caveat(self) -> str:
         """What must be said wherever the scores are shown or used, if anything."""
-        leaks = ["--select-once"] * self.settings.select_once + ["--folds-by tissue"] * (
-            self.settings.folds_by != "donor"
+        thinned = (
+            "These scores are from thinned summary statistics, not from held-out people. They trust the panel's LD."
         )
-        return (
-            f"These scores are optimistic: with {' and '.join(leaks)}, held-out donors take part in training. "
+        leaky = (
+            f"These scores are optimistic: with {' and '.join(self._leaks)}, what is held out takes part in training. "
             "Do not choose models by them; `ebtwas cv RUN --folds-by donor --no-select-once` gives honest ones."
-        ) * bool(leaks)
+        )
+        return " ".join([thinned] * self.is_summary + [leaky] * bool(self._leaks))
 
     def scores_fit_weights(self, method: str) -> bool:
         """Whether one revision of the method made both."""
@@ -155,7 +167,7 @@ class Run:
         return own.get("stage") in stages and own.get("key") == self.key(own["stage"])
 
     def is_published(self, stage: str) -> bool:
-        return all(self.has(name) for name in STAGES[stage].publishes)
+        return all(self.has(name) for name in STAGES[stage].publishes if name not in OPTIONAL_TABLES)
 
     def require(self, name: str) -> Path:
         if not self.has(name):

@@ -10,7 +10,7 @@ TEXT, COUNT, REAL = pa.string(), pa.int64(), pa.float64()
 SITE = {"variant_id": TEXT, "chrom": TEXT, "pos": COUNT, "ref": TEXT, "alt": TEXT}
 SCHEMAS = {
     "snps": pa.schema({"gene_id": TEXT, **SITE, "variant_index": COUNT}),
-    "selected": pa.schema({"gene_id": TEXT, "n_snps": COUNT, "n_tissues": COUNT, "reason": TEXT}),
+    "selected": pa.schema({"gene_id": TEXT, "n_snps": COUNT, "n_tissues": COUNT, "reason": TEXT, "n_removed": COUNT}),
     "ols": pa.schema({
         "gene_id": TEXT, "tissue": TEXT, "variant_id": TEXT, "effect": REAL, "se": REAL,
         "residual_variance": REAL, "n_samples": COUNT, "residual_dof": COUNT,
@@ -20,6 +20,7 @@ SCHEMAS = {
         "variant_index": COUNT,
     }),
     "inclusion": pa.schema({"gene_id": TEXT, **SITE, "method": TEXT, "pip": REAL}),
+    "credible_sets": pa.schema({"gene_id": TEXT, "set": COUNT, **SITE, "method": TEXT, "pip": REAL}),
     "fits": pa.schema({
         "gene_id": TEXT, "method": TEXT, "n_snps": COUNT, "n_tissues": COUNT, "reason": TEXT, "tuning": TEXT,
     }),

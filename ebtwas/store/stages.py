@@ -30,11 +30,11 @@ STAGES = {
     "plan": Stage("assign", ("filter", "expression"), names_for("plan")),
     "assign": Stage("assign", ("plan",), names_for("assign"), ("snps", "selected"), ("snps", "genes")),
     "ols": Stage("ols", ("assign",), ("pooled_variance",), ("ols",), ("ols",)),
-    "prior": Stage("prior", ("plan",), publishes=("prior",)),
-    "fold-priors": Stage("prior", ("plan",), _FOLDS),
+    "prior": Stage("prior", ("plan",), publishes=("prior",), revision=2),
+    "fold-priors": Stage("prior", ("plan",), _FOLDS, revision=2),
     "fit": Stage(
-        "fit", ("plan",), (), ("weights", "inclusion", "fits"), ("weights", "inclusion", "fits", "genes"),
-        methods="methods", prior="prior",
+        "fit", ("plan",), (), ("weights", "inclusion", "credible_sets", "fits"),
+        ("weights", "inclusion", "credible_sets", "fits", "genes"), methods="methods", prior="prior",
     ),
     "heritability": Stage("fit", ("plan",), (), ("heritability",), ("heritability",)),
     "cv": Stage(
@@ -42,6 +42,8 @@ STAGES = {
         prior="fold-priors",
     ),
 }  # fmt: skip
+# A block has a file of these only if it has rows, and format 1 has none.
+OPTIONAL_TABLES = ("credible_sets",)
 BLOCK_STAGES = tuple(name for name, stage in STAGES.items() if stage.tables)
 PUBLISHED = tuple(dict.fromkeys(table for stage in STAGES.values() for table in stage.publishes))
 

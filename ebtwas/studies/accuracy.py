@@ -68,7 +68,7 @@ def run_accuracy(cohort: Path, out: Path, n_slow_genes: int, jobs: int) -> str:
         genes = truth["genes"].tolist()
     few = [genes[index] for index in np.unique(np.linspace(0, len(genes) - 1, n_slow_genes).astype(int))]
     write_text(out / "slow_genes.txt", "\n".join(few) + "\n")
-    inputs = [f"--{name}={paths[0]}" for name, paths in vars(cohort_inputs(cohort)).items()]
+    inputs = [f"--{name}={paths[0]}" for name, paths in vars(cohort_inputs(cohort)).items() if paths]
     rows = []
     for preset, method, slow in ROWS:
         log.say(f"accuracy: preset {preset}, method {method}")

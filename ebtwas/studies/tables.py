@@ -7,6 +7,6 @@ import pandas as pd
 from ebtwas.formats.atomic import write_text
 
 
-def write_table(table: pd.DataFrame, path: Path) -> str:
+def write_table(table: pd.DataFrame, path: Path, digits: int = 3) -> str:
     write_text(path, table.to_csv(sep="\t", index=False, float_format="%.6g", na_rep="NA"))
-    return str(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
+    return str(table.to_string(index=False, float_format=f"{{:.{digits}f}}".format, na_rep="-"))

@@ -20,11 +20,18 @@ def selection_of(settings: Settings) -> Selection:
 def assign_block(run: Run, block: Block) -> dict[str, pa.Table]:
     cohort = cohort_of(run)
     snps, selected = Rows("snps"), Rows("selected")
-    for loaded in cohort.load(block.genes, [cohort.design]):
+    for loaded in cohort.load(block.genes):
         n_tissues = int(loaded.data.active.sum())
         chosen, reason = select(loaded.data, selection_of(run.settings)) if n_tissues else (np.empty(0, int), CONSTANT)
         snps.add(len(chosen), loaded.describe(chosen))
         selected.add(
-            1, {"gene_id": loaded.gene.gene_id, "n_snps": len(chosen), "n_tissues": n_tissues, "reason": reason}
+            1,
+            {
+                "gene_id": loaded.gene.gene_id,
+                "n_snps": len(chosen),
+                "n_tissues": n_tissues,
+                "reason": reason,
+                "n_removed": loaded.n_removed,
+            },
         )
     return {"snps": snps.table(), "selected": selected.table()}

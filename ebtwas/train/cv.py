@@ -27,7 +27,7 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     assigned = assigned_snps(run, block) if settings.select_once else {}
     genes = [gene for gene in block.genes if gene.gene_id in assigned or not settings.select_once]
     rows, names = Rows("scores"), np.array(cohort.tissues, object)
-    for loaded in cohort.load(genes, cohort.fold_designs):
+    for loaded in cohort.load(genes, range(settings.folds)):
         if needs_selection and not settings.select_once:
             chosen = [select(split.data, selection)[0] for split in loaded.splits]
         else:

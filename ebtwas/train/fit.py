@@ -18,7 +18,9 @@ from ebtwas.stats.training import Options
 from ebtwas.store.blocks import Block, assigned_snps, read_block
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
-from ebtwas.train.cohort import GeneData, cohort_of
+from ebtwas.store.stages import STAGES
+from ebtwas.train.cohort import cohort_of
+from ebtwas.train.gene_data import GeneData
 from ebtwas.train.prior import load_prior
 
 MIN_INCLUSION = 0.001
@@ -36,12 +38,12 @@ def _genes(run: Run, block: Block, methods: Sequence[str]) -> Iterator[tuple[Gen
     """Methods on chosen SNPs load those alone, so no method's results depend on which others run beside it."""
     cohort = cohort_of(run)
     if whole := [name for name in methods if METHODS[name].whole_window]:
-        yield from ((loaded, np.empty(0, int), whole) for loaded in cohort.load(block.genes, [cohort.design]))
+        yield from ((loaded, np.empty(0, int), whole) for loaded in cohort.load(block.genes))
     if others := [name for name in methods if name not in whole]:
         assigned = assigned_snps(run, block)
         # A gene with no chosen SNP gets one placeholder, so that it passes through the same loop.
         snps = [assigned.get(gene.gene_id, gene.candidates()[:1]) for gene in block.genes]
-        for loaded in cohort.load(block.genes, [cohort.design], snps):
+        for loaded in cohort.load(block.genes, snps=snps):
             yield loaded, np.arange(len(assigned.get(loaded.gene.gene_id, ()))), others
 
 
@@ -51,7 +53,7 @@ def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     options = options_of(run.settings, list(names), prior)
     selected = read_block(run, "assign", "selected", block).to_pydict()
     reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
-    weights, inclusion, fits = Rows("weights"), Rows("inclusion"), Rows("fits")
+    weights, inclusion, sets, fits = (Rows(name) for name in STAGES["fit"].tables)
     for loaded, chosen, own_methods in _genes(run, block, methods):
         gene = loaded.gene.gene_id
         z = marginal_z(loaded.data).astype(np.float32)
@@ -74,7 +76,15 @@ def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
                 inclusion.add(
                     len(likely), {**loaded.describe(likely), "method": method, "pip": outcome.inclusion[likely]}
                 )
+                for number, members in enumerate(outcome.credible_sets, 1):
+                    pip = outcome.inclusion[members]
+                    sets.add(len(members), {**loaded.describe(members), "method": method, "set": number, "pip": pip})
             sizes = {"n_snps": len(np.unique(snps)), "n_tissues": len(np.unique(tissues))}
             reason = "" if len(snps) else "every weight was shrunk to zero"
             fits.add(1, record | sizes | {"reason": reason, "tuning": json.dumps(outcome.tuning)})
-    return {"weights": weights.table(), "inclusion": inclusion.table(), "fits": fits.table()}
+    return {
+        "weights": weights.table(),
+        "inclusion": inclusion.table(),
+        "credible_sets": sets.table(),
+        "fits": fits.table(),
+    }

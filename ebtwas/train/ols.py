@@ -15,7 +15,7 @@ def ols_block(run: Run, block: Block) -> dict[str, pa.Table]:
     names = np.array(cohort.tissues, object)
     rows = Rows("ols")
     genes = [gene for gene in block.genes if gene.gene_id in assigned]
-    for loaded in cohort.load(genes, [cohort.design], list(assigned.values())):
+    for loaded in cohort.load(genes, snps=list(assigned.values())):
         try:
             fit = loaded.data.moments.least_squares
         except CannotFit:  # `fit` meets the same obstacle, and records it.
@@ -28,7 +28,7 @@ def ols_block(run: Run, block: Block) -> dict[str, pa.Table]:
             "effect": fit.effects(fit.whitened)[tissues, snps],
             "se": se[tissues, snps],
             "residual_variance": fit.spread(fit.variance)[tissues],
-            "n_samples": loaded.observed.sum(axis=1)[tissues],
+            "n_samples": loaded.data.sizes.astype(int)[tissues],
             "residual_dof": fit.spread(fit.residual_dof).astype(int)[tissues],
         })  # fmt: skip
     return {"ols": rows.table()}

@@ -1,6 +1,5 @@
 """`prior`: learn `finemap`'s prior across genes, once for the final fit and once without each fold's donors."""
 
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,20 +11,22 @@ from ebtwas.errors import CannotFit
 from ebtwas.formats.atomic import locked
 from ebtwas.stats.finemap.evidence import Evidence, gather_evidence, noise_products
 from ebtwas.stats.finemap.learn import learn_prior, noise_prior
-from ebtwas.stats.prior import Prior
+from ebtwas.stats.prior import Prior, fixed_prior
 from ebtwas.stats.selection import stepwise
 from ebtwas.stats.training import Training
-from ebtwas.store.blocks import Block, blocks_of, prior_path, read_plan
+from ebtwas.store.blocks import Block, Gene, blocks_of, prior_path, read_plan
+from ebtwas.store.ingested import tissue_names
 from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.publishing import publish, tidy
 from ebtwas.store.run import Run
 from ebtwas.store.stages import STAGES
 from ebtwas.train.cohort import cohort_of
+from ebtwas.train.gene_data import Folds
 from ebtwas.workers import run_tasks
 
 MAX_GENES = 800
 NOISE_GENES = 50
-Folds = Sequence[int | None]  # None stands for all donors
+NOISE_SNPS = 800
 
 
 def ensure_prior(run: Run, stage: str, jobs: int) -> None:
@@ -51,12 +52,14 @@ def _missing(run: Run, folds: Folds) -> bool:
 
 
 def _learn(run: Run, folds: Folds, jobs: int) -> None:
-    blocks = blocks_of(read_plan(run))
-    n_tissues = len(run.summary("expression")["tissues"])
-    tasks = [(run, block, folds) for block in _spread(blocks, NOISE_GENES) if n_tissues > 1]
+    genes, n_tissues = read_plan(run), len(tissue_names(run))
+    # Summary statistics come with their null correlation.
+    tasks = [(run, block, folds) for block in _spread(genes, NOISE_GENES) if n_tissues > 1 and not run.is_summary]
     parts = run_tasks("prior", "blocks of genes, for the noise", _noise, tasks, jobs)
-    starts = [noise_prior(products) for products in sum(parts, np.zeros((len(folds), 2, n_tissues, n_tissues)))]
-    sampled = [(run, block, folds, starts) for block in _spread(blocks, MAX_GENES)]
+    starts = [noise_prior(products) for products in sum(parts, np.zeros((len(folds), 4, n_tissues, n_tissues)))]
+    if run.is_summary:
+        starts = [fixed_prior(n_tissues, np.array(run.summary("expression")["null_correlation"]))] * len(folds)
+    sampled = [(run, block, folds, starts) for block in _spread(genes, MAX_GENES)]
     evidence = run_tasks("prior", "blocks of genes, for the effects", _evidence, sampled, jobs)
     pooled = [
         (prior_path(run, fold), [gene for block in evidence for gene in block[index]], starts[index])
@@ -65,31 +68,30 @@ def _learn(run: Run, folds: Folds, jobs: int) -> None:
     run_tasks("prior", "training sets", _write_prior, pooled, jobs)
 
 
-def _spread(blocks: list[Block], most: int) -> list[Block]:
-    """Blocks from all over the genome, with about `most` genes at most."""
-    return blocks[:: max(-(-sum(len(block.genes) for block in blocks) // most), 1)]
-
-
-def _training_sets(run: Run, block: Block, folds: Folds) -> Iterator[tuple[int, Training]]:
-    cohort = cohort_of(run)
-    designs = [cohort.design if fold is None else cohort.fold_designs[fold] for fold in folds]
-    for loaded in cohort.load(block.genes, designs):
-        yield from enumerate(split.data for split in loaded.splits)
+def _spread(genes: list[Gene], most: int) -> list[Block]:
+    """At most so many single genes, evenly spaced through the genome. Those of one block are loaded together."""
+    fitted = [gene for gene in genes if gene.block >= 0]
+    return blocks_of([fitted[at] for at in np.linspace(0, len(fitted) - 1, min(most, len(fitted))).astype(int)])
 
 
 def _noise(run: Run, block: Block, folds: Folds) -> Array:
-    n_tissues = len(cohort_of(run).tissues)
-    products = np.zeros((len(folds), 2, n_tissues, n_tissues))
-    for index, data in _training_sets(run, block, folds):
-        products[index] += noise_products(data, stepwise(data, max_snps=3))
+    cohort = cohort_of(run)
+    products = np.zeros((len(folds), 4, len(cohort.tissues), len(cohort.tissues)))
+    # Some of the SNPs are enough to take out the large effects.
+    snps = [gene.candidates()[:: -(-gene.n_candidates // NOISE_SNPS)] for gene in block.genes]
+    for loaded in cohort.load(block.genes, folds, snps):
+        for own, split in zip(products, loaded.splits, strict=True):
+            assert isinstance(split.data, Training)
+            own += noise_products(split.data, stepwise(split.data, max_snps=3))
     return products
 
 
 def _evidence(run: Run, block: Block, folds: Folds, starts: list[Prior]) -> list[list[Evidence]]:
     evidence: list[list[Evidence]] = [[] for _ in folds]
-    for index, data in _training_sets(run, block, folds):
-        with suppress(CannotFit):
-            evidence[index].append(gather_evidence(data, starts[index]))
+    for loaded in cohort_of(run).load(block.genes, folds):
+        for own, split, start in zip(evidence, loaded.splits, starts, strict=True):
+            with suppress(CannotFit):
+                own.append(gather_evidence(split.data, start))
     return evidence
 
 

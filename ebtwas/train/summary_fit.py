@@ -12,11 +12,14 @@ import pyarrow as pa
 from ebtwas import limits, log
 from ebtwas.errors import CannotFit, InputError, examples
 from ebtwas.formats.atomic import atomic_folder
-from ebtwas.formats.genotypes.calls import built_ids
+from ebtwas.formats.programs.eqtl import EqtlFile
 from ebtwas.formats.tables.lists import read_variant_list
-from ebtwas.formats.tables.summary_statistics import read_statistics
+from ebtwas.formats.tables.sites import name_keys
+from ebtwas.prepare.alleles import Outcome
 from ebtwas.prepare.lookup import Found, look_up
-from ebtwas.prepare.tissue_files import name_tissues
+from ebtwas.prepare.panel import Panel
+from ebtwas.prepare.sites import Genome
+from ebtwas.prepare.tissue_files import group_tissues
 from ebtwas.settings import Settings
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.selection import limit, stouffer, z_from_correlation
@@ -35,12 +38,14 @@ def fit_summary(
         raise InputError(f"--method {unable[0]} needs individual-level data. Choose from: {', '.join(able)}.")
     if "lls" in settings.methods and not settings.components:
         raise InputError("--method lls has no validation data to choose K on. Give --components.")
-    statistics = _read(paths, settings, n_covariates)
+    statistics, variants = _read(paths, settings, n_covariates)
     tissues = sorted(statistics["tissue"].unique())
     options = options_of(settings, tissues)
-    wanted = pa.array(statistics["variant"].unique().tolist(), pa.string())
-    with look_up("fit-summary", reference, wanted, jobs) as found, atomic_folder(out, "fit-summary") as folder:
-        by_gene = dict(list(_match(statistics, found, reference[0]).groupby("gene")))
+    with (
+        look_up("fit-summary", reference, variants["pos"].unique(), variants["id"].unique(), jobs) as found,
+        atomic_folder(out, "fit-summary") as folder,
+    ):
+        by_gene = dict(list(_match(statistics, variants, found).groupby("gene")))
         weights, genes = [pd.DataFrame(columns=TSV_COLUMNS)], []
         for gene in sorted(statistics["gene"].unique()):
             try:
@@ -58,19 +63,25 @@ def fit_summary(
     log.say_counts("fit-summary", Counter(f"genes {status}: {reason}" for _, status, reason, _ in genes))
 
 
-def _read(paths: Sequence[Path], settings: Settings, n_covariates: int) -> pd.DataFrame:
+def _read(paths: Sequence[Path], settings: Settings, n_covariates: int) -> tuple[pd.DataFrame, pa.Table]:
+    """The rows, and the variants that their column `site` points to."""
     allowed = set(read_variant_list(Path(settings.snp_list))) if settings.snp_list else None
-    frames, n_unlisted = [], 0
-    for tissue, path in name_tissues(paths).items():
-        rows = []
-        for row in read_statistics(path, tissue):
-            if allowed is None or row.variant in allowed:
-                rows.append(row)
-            else:
-                n_unlisted += 1
-        frames += [pd.DataFrame(rows).assign(file=str(path))] if rows else []
+    frames, variants, n_unlisted = list[pd.DataFrame](), list[pa.Table](), 0
+    for tissue, file in ((name, EqtlFile(path)) for name, own in group_tissues(paths).items() for path in own):
+        if not file.size_source:
+            raise InputError(f"{file.path}: no column n. Add each row's sample size.")
+        for rows in file.read():
+            frame = pd.DataFrame({
+                "gene": rows.chunk.text("gene").to_pandas(), "variant": rows.chunk.text("id").to_pandas(),
+                "tissue": rows.chunk.text("tissue").to_pandas() if "tissue" in rows.chunk else tissue,
+                "beta": rows.beta, "se": rows.se, "n": rows.n.round(), "line": rows.chunk.lines, "file": str(file.path),
+                "site": rows.variant + sum(map(len, variants)),
+            })  # fmt: skip
+            frames.append(frame if allowed is None else frame[frame["variant"].isin(allowed)])
+            variants.append(rows.variants)
+            n_unlisted += len(frame) - len(frames[-1])
     log.say_counts("fit-summary", {"rows dropped: not on the SNP list": n_unlisted})
-    if not frames:
+    if not any(map(len, frames)):
         raise InputError(f"{examples(paths)}: no rows to fit. Check the file, and --snp-list.")
     statistics = pd.concat(frames, ignore_index=True)
     statistics["dof"] = statistics["n"] - 1 - n_covariates
@@ -78,22 +89,25 @@ def _read(paths: Sequence[Path], settings: Settings, n_covariates: int) -> pd.Da
         raise InputError(
             f"{row.file}, line {row.line}: n is too small for {n_covariates} covariates. Lower --n-covariates."
         )
-    return statistics
+    used, statistics["site"] = np.unique(statistics["site"], return_inverse=True)
+    return statistics, pa.concat_tables(variants).take(used)
 
 
-def _match(statistics: pd.DataFrame, found: Found, reference: Path) -> pd.DataFrame:
+def _match(statistics: pd.DataFrame, variants: pa.Table, found: Found) -> pd.DataFrame:
     """Add each row's variant in the panel, and turn its effect towards ALT."""
-    sites = found.sites.to_pandas()
-    ids = pd.concat([sites["file_id"], built_ids(found.sites).to_pandas()]).rename("id").reset_index().drop_duplicates()
-    row_of = ids.drop_duplicates("id", keep=False).set_index("id")["index"]
-    table = statistics.assign(row=statistics["variant"].map(row_of)).join(sites[["ref", "alt", "maf"]], on="row")
+    genome, reference = Genome(found.chromosomes), found.path
+    order = np.argsort(genome.loci(found.sites), kind="stable")
+    sites = found.sites.take(order)
+    panel = Panel.of(reference, genome, genome.sites(sites), name_keys(sites["file_id"].combine_chunks()))
+    match, site = panel.find(variants, Path(statistics["file"][0]))[0], statistics["site"].to_numpy()
+    table = statistics.assign(
+        row=np.r_[order, -1][match.rows[site]], beta=statistics["beta"] * np.where(match.swapped[site], -1, 1)
+    )
     failures = {
         "beta, se or n is missing, or se is 0": table[["beta", "n"]].isna().any(axis=1) | ~(table["se"] > 0),
-        "the variant is not in the reference, or its ID is repeated there": table["row"].isna(),
-        "the variant is constant in the reference": table["maf"] == 0,
-        "the effect allele is neither REF nor ALT": (table["allele"] != "")
-        & (table["allele"] != table["ref"])
-        & (table["allele"] != table["alt"]),
+        "the variant is not in the reference, or its ID is repeated there": match.outcomes[site] == Outcome.ABSENT,
+        "the alleles do not fit the reference's, or can be read two ways": table["row"] < 0,
+        "the variant is constant in the reference": np.r_[found.sites["maf"].to_numpy(), 0][table["row"]] == 0,
     }
     keep = pd.Series(True, table.index)
     for reason, failed in failures.items():
@@ -101,12 +115,12 @@ def _match(statistics: pd.DataFrame, found: Found, reference: Path) -> pd.DataFr
         keep &= ~failed
     if not keep.any():
         raise InputError(f"{reference} has none of the variants ({examples(statistics['variant'])}). Use its IDs.")
-    table = table[keep].astype({"row": int})
+    table = table[keep]
     for row in table[table.duplicated(["gene", "tissue", "row"])].head(1).itertuples():
         raise InputError(
             f"{row.file}, line {row.line}: {row.gene}, {row.variant} is repeated in {row.tissue}. Keep one."
         )
-    return table.assign(beta=table["beta"].where(table["allele"] != table["ref"], -table["beta"]))
+    return table
 
 
 def _fit_gene(

@@ -14,7 +14,7 @@ from ebtwas.settings import METHOD_NAMES, resolve
 from ebtwas.stats import methods
 from ebtwas.store.manifest import open_run
 from ebtwas.studies.accuracy import recovered
-from ebtwas.train.cohort import Cohort as Loaded
+from ebtwas.train.donor_cohort import DonorCohort as Loaded
 from ebtwas.train.prior import load_prior
 
 GENE = "ENSG00000000000.4"

@@ -1,6 +1,6 @@
 """Stream some columns of a table too large for Python's loops. Arrow splits regular text; `Table` splits the rest."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from pyarrow import csv
 
 from ebtwas import limits
@@ -18,6 +19,7 @@ from ebtwas.formats.tables.numbers import MISSING, NumberReader
 from ebtwas.formats.tables.table import SPACES, Table, clean
 
 CHUNK_CHARACTERS = 8 << 20
+CHUNK_ROWS = 250_000
 TINY = 1e-300
 
 
@@ -114,6 +116,18 @@ def read_columns(table: Table, columns: Mapping[str, int]) -> Iterator[Chunk]:
             if len(chunk := Chunk(table.path, cells, lines, headings, reader).filter(~is_header)):
                 yield chunk
     reader.finish()
+
+
+def read_parquet_columns(path: Path, header: Sequence[str], columns: Mapping[str, int]) -> Iterator[Chunk]:
+    headings, reader, first = {role: header[index] for role, index in columns.items()}, NumberReader(path, "\t"), 1
+    try:
+        with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20) as file:
+            for batch in file.iter_batches(CHUNK_ROWS, columns=sorted(set(headings.values())), use_threads=False):
+                table = pa.table({role: batch[name] for role, name in headings.items()})
+                yield Chunk(path, table, np.arange(first, first + len(batch)), headings, reader)
+                first += len(batch)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} is damaged Parquet ({error}). Write or copy it again.") from None
 
 
 def _split_regular(text: str, table: Table, columns: Mapping[str, int]) -> pa.Table | None:

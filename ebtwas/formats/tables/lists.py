@@ -55,3 +55,12 @@ def read_sample_map(path: Path) -> dict[str, str]:
         if donors.setdefault(sample, donor) != donor:
             raise InputError(f"{path}, line {line}: sample '{sample}' has a second donor. Keep one.")
     return donors
+
+
+def read_sample_sizes(path: Path) -> dict[str, float]:
+    sizes = {}
+    for line, (tissue, cell) in _columns(path, [("tissue", "datasetid", "name"), ("n", "samplesize", "nsamples")]):
+        if not cell.isdecimal() or int(cell) < 3 or tissue in sizes:
+            raise InputError(f"{path}, line {line}: give each tissue once, with a whole number of 3 or more people.")
+        sizes[tissue] = float(cell)
+    return sizes

@@ -1,6 +1,7 @@
 """The polygenic background: small Gaussian effects at every SNP, too weak to be told apart."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -53,6 +54,15 @@ class Background:
         self.features = to_features.astype(np.float32) @ tags.basis
         self.to_weights = to_features @ tags.from_tags
         self.covariance, self.scale_weights = prior.mean_covariance(), prior.background_weights
+        self._loadings = vectors.T, tags.coordinates, snp_probability
+
+    @cached_property
+    def from_snps(self) -> Array:
+        """Each feature as a sum of all standardised SNPs, which averages out a panel's LD error."""
+        vectors, coordinates, probability = self._loadings
+        return (
+            (vectors / np.maximum(self.variances, 1e-9)[:, None]).astype(np.float32) @ coordinates
+        ) * probability.astype(np.float32)
 
     def log_factor(self, scores: Array, information: Array) -> float:
         """The Bayes factor of a background against none."""
@@ -63,6 +73,16 @@ class Background:
         """The posterior mean effects of the features, as tissues x features."""
         log_weights, shrunk, rotation = self._by_scale(scores, information)
         return rotation.T @ np.tensordot(normalise(log_weights)[0], shrunk, 1)
+
+    def scale(self, scores: Array, information: Array) -> float:
+        """The posterior mean of its variance."""
+        return float(normalise(self._by_scale(scores, information)[0])[0] @ BACKGROUND_SCALES)
+
+    def covariance_of(self, snps: Array) -> Array:
+        """Between these standardised SNPs' correlations with a background of variance 1."""
+        vectors, coordinates, _ = self._loadings
+        loadings = (vectors * np.sqrt(self.variances)[:, None]) @ coordinates[:, snps]
+        return loadings.T @ loadings
 
     def _by_scale(self, scores: Array, information: Array) -> tuple[Array, Array, Array]:
         values, rotation = diagonalise(self.covariance, information)

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.stats.finemap.fit import SumOfEffects
+from ebtwas.stats.finemap.noise import pair_products
+from ebtwas.stats.finemap.terms import SumOfEffects, Term
+from ebtwas.stats.least_squares import symmetric_power
 from ebtwas.stats.prior import Prior, distance_bins
-from ebtwas.stats.training import Training
+from ebtwas.stats.training import Data, Training
 
 DRAWS = 12
 
@@ -24,26 +26,35 @@ class Evidence:
     window: Array  # SNPs in each distance bin
 
 
-def gather_evidence(data: Training, prior: Prior) -> Evidence:
+def gather_evidence(data: Data, prior: Prior) -> Evidence:
     fit = SumOfEffects(data, prior)
     fit.add_terms()
-    fit.update_noise()
+    fit.residuals.update_noise()
     fit.refit_terms()
     bins = distance_bins(data.distance)
     quantiles = (np.arange(DRAWS) + 0.5) / DRAWS
     draws = [(term, np.searchsorted(term.shares.cumsum(), quantiles)) for term in fit.terms]
+    information = fit.terms[0].information
     return Evidence(
         fit.tissues,
-        fit.information,
-        np.stack([term.scores[:, drawn] for term, drawn in draws], axis=1),
+        information,
+        np.stack([_rescaled(term, information) @ term.scores[:, drawn] for term, drawn in draws], axis=1),
         np.stack([term.log_outside - np.log(DRAWS * term.shares[drawn]) for term, drawn in draws]),
         np.stack([bins[term.snps[drawn]] for term, drawn in draws]),
         np.bincount(bins[fit.snp_probability > 0], minlength=len(prior.distance_odds)),
     )
 
 
+def _rescaled(term: Term, information: Array) -> Array:
+    """With summary statistics each term has its own information. This keeps its scores' strength under a common one."""
+    if term.information is information:
+        return np.eye(len(information), dtype=np.float32)
+    return (symmetric_power(information, 0.5) @ symmetric_power(term.information, -0.5)).astype(np.float32)
+
+
 def noise_products(data: Training, explained: Array) -> Array:
-    """Sums of products of standardised residuals between tissues, and their numbers (2 x tissues x tissues).
+    """For each pair of tissues: the sum of products of standardised residuals, their number, the squared sum over
+    that number, and 1 if there are any.
 
     The SNPs in `explained` are regressed out first, so that shared effects do not pass for shared noise.
     """
@@ -58,6 +69,5 @@ def noise_products(data: Training, explained: Array) -> Array:
         residual -= directions[-1] * (directions[-1] * residual).sum(axis=1, keepdims=True)
     left = (residual**2).sum(axis=1)
     usable = left > 1e-10 * data.y_squares
-    observed = (data.design.train & usable[:, None]).astype(float)
-    residual *= np.sqrt(observed.sum(axis=1) / np.where(usable, left, np.inf))[:, None]
-    return np.stack([residual @ residual.T, observed @ observed.T])
+    sums, sizes = pair_products(residual * usable[:, None], data.design.train & usable[:, None])
+    return np.stack([sums, sizes, sums**2 / np.maximum(sizes, 1), sizes > 0])

@@ -13,9 +13,11 @@ from ebtwas.stats.prior import FIXED_CORRELATIONS, SCALES, Prior, fixed_prior
 
 ITERATIONS = 12
 PSEUDO_EFFECTS = 10.0
-PSEUDO_COVARIANCE = 2.0
+PSEUDO_COVARIANCE = 8.0
 PSEUDO_DONORS = 200.0
-EFFECTS_PER_PATTERN = 25
+# A covariance needs several clear effects for each tissue, or it learns their noise and passes it on to all genes.
+EFFECTS_PER_PATTERN, EFFECTS_PER_TISSUE = 25, 4
+LEAST_EFFECTS = 5
 MAX_PATTERNS = 8
 N_FIXED = len(FIXED_CORRELATIONS)
 
@@ -24,7 +26,15 @@ def noise_prior(products: Array) -> Prior:
     """The fixed prior with a learned noise correlation, from the summed `noise_products` of the genes."""
     correlation = products[0] / (products[1] + PSEUDO_DONORS)
     np.fill_diagonal(correlation, 1)
-    return replace(fixed_prior(len(correlation)), noise_loadings=factor_loadings(correlation))
+    # How far single genes' correlations scatter beyond their sampling error, in units of (1 - r^2)^2.
+    sums, sizes, squares, n_genes = (part[np.triu_indices(len(correlation), 1)] for part in products)
+    mean, repeats = sums / np.maximum(sizes, 1), np.maximum(n_genes - 1, 0)
+    scatter = np.maximum(squares - sums * mean, 0) / np.maximum(1 - mean**2, 0.1) ** 2
+    spread = max((scatter - repeats).sum(), 0) / max((sizes * repeats / np.maximum(n_genes, 1)).sum(), 1)
+    loadings = factor_loadings(correlation)
+    smooth = loadings @ loadings.T
+    np.fill_diagonal(smooth, 1)
+    return replace(fixed_prior(len(correlation), smooth), noise_loadings=loadings, noise_spread=np.array(spread))
 
 
 @dataclass
@@ -147,12 +157,22 @@ def _initial_patterns(genes: Sequence[Evidence], start: Prior) -> Array:
             direction = np.zeros(n_tissues)
             direction[gene.tissues] = effect / np.linalg.norm(effect)
             directions.append(direction)
-    n_patterns = min(MAX_PATTERNS, len(directions) // EFFECTS_PER_PATTERN, 2 * (n_tissues - 1))
-    if n_patterns == 0:
+    n_patterns = min(
+        MAX_PATTERNS, len(directions) // max(EFFECTS_PER_PATTERN, EFFECTS_PER_TISSUE * n_tissues), 2 * (n_tissues - 1)
+    )
+    if len(directions) < LEAST_EFFECTS or n_tissues == 1:
         return np.empty((0, n_tissues, n_tissues))
     rows = np.array(directions)
     groups = [rows, *_cluster_lines(rows, n_patterns - 1)] if n_patterns > 2 else [rows]
-    return np.stack([0.95 * n_tissues * rows.T @ rows / len(rows) + 0.05 * np.eye(n_tissues) for rows in groups])
+    # Each leans on the fixed pattern of mostly shared effects, the more so the fewer its effects are.
+    leaning = [max(n_tissues / (n_tissues + 2 * len(rows)), 0.05) for rows in groups]
+    return np.stack(
+        [
+            (1 - lean) * n_tissues * rows.T @ rows / len(rows)
+            + lean * (start.covariances[1] + 0.05 * np.eye(n_tissues)) / 1.05
+            for rows, lean in zip(groups, leaning, strict=True)
+        ]
+    )
 
 
 def _cluster_lines(rows: Array, n_clusters: int) -> list[Array]:

@@ -28,12 +28,28 @@ class Noise:
         return self._weight * (residual - self._loadings @ factors)
 
 
-def factor_loadings(correlation: Array) -> Array:
+def pair_products(residual: Array, observed: Array) -> tuple[Array, Array]:
+    """For each pair of tissues, the correlation over their common donors times the number of those, and that number."""
+    counted = observed.astype(residual.dtype)
+    squares, sizes = residual**2 @ counted.T, counted @ counted.T
+    scale = np.sqrt(squares * squares.T)
+    return (residual @ residual.T) * sizes / np.where(scale > 0, scale, np.inf), sizes
+
+
+def own_loadings(loadings: Array, spread: float, residual: Array, observed: Array) -> Array:
+    """One gene's noise correlation, shrunk towards all genes'. Trans effects make it far stronger for some."""
+    sums, sizes = pair_products(residual.astype(float), observed)
+    correlation = (spread * sums + loadings @ loadings.T) / (spread * sizes + 1)
+    np.fill_diagonal(correlation, 1)
+    return factor_loadings(correlation, 8)
+
+
+def factor_loadings(correlation: Array, iterations: int = 30) -> Array:
     """Principal-axis factoring, which copes with a pairwise estimate that is not positive definite."""
     n_factors = min(MAX_FACTORS, len(correlation) // 2)
     reduced = correlation - np.eye(len(correlation))
     communality = np.abs(reduced).max(axis=1)
-    for _ in range(30):
+    for _ in range(iterations):
         np.fill_diagonal(reduced, communality)
         values, vectors = np.linalg.eigh(reduced)
         loadings = vectors[:, ::-1][:, :n_factors] * np.sqrt(np.maximum(values[::-1][:n_factors], 0))

@@ -35,7 +35,7 @@ class Posterior:
 class EffectModel:
     def __init__(self, prior: Prior, information: Array, dtype: type = np.float32) -> None:
         self.values, rotation = diagonalise(prior.covariances, information)
-        self.n_patterns = len(rotation)
+        self.information, self.n_patterns = information, len(rotation)
         variance = SCALES[:, None] * self.values[:, None, :]  # patterns x scales x tissues
         lone_variance = information.diagonal()[:, None] * SCALES
         self.rotation: Array = rotation.astype(dtype)

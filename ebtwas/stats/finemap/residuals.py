@@ -1,0 +1,96 @@
+"""What the effects fitted so far leave unexplained, of donors' expression or of summary statistics.
+
+Both give each SNP a score vector over the gene's active tissues, which is N(M b, M) for standardised effects b and one
+information matrix M.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ebtwas.arrays import Array
+from ebtwas.stats.finemap.background import Background
+from ebtwas.stats.finemap.noise import Noise, own_loadings
+from ebtwas.stats.prior import Prior
+from ebtwas.stats.summary import Marginals
+from ebtwas.stats.training import Training
+
+# Expression is clipped at this many SDs, so that one extreme donor cannot pass for an eQTL.
+OUTLIER_SDS = 4.0
+LEAST_OWN_WEIGHT = 0.25  # of a gene's own noise correlation against all genes', below which it is not worth the time
+
+
+class DonorResiduals:
+    """Of expression at unit variance. M is the sum of the donors' precision matrices."""
+
+    def __init__(self, data: Training, tissues: Array, prior: Prior) -> None:
+        squares, self._design = data.squares[tissues], data.design.take(tissues)
+        sizes = data.sizes[tissues]
+        self.per_sd = np.sqrt(sizes[:, None] / np.where(squares > 0, squares, np.inf)).astype(np.float32)
+        self.y_sd = np.sqrt(data.y_squares[tissues] / self._design.dof)[:, None]
+        self.feature_sd = np.sqrt(self._design.dof / sizes)[:, None]  # what the covariates leave of an SD of 1
+        clipped = np.clip(data.y[tissues] / self.y_sd, -OUTLIER_SDS, OUTLIER_SDS)
+        self.values = self._design.project(clipped.astype(np.float32))
+        self._prior, self._is_own = prior, len(tissues) > 1 and prior.noise_spread * sizes.mean() > LEAST_OWN_WEIGHT
+        if not self._is_own:
+            self._noise = Noise(prior.noise_loadings, self._design.train)
+        self.update_noise()
+
+    def update_noise(self) -> None:
+        if self._is_own:
+            train, spread = self._design.train, float(self._prior.noise_spread)
+            self._noise = Noise(own_loadings(self._prior.noise_loadings, spread, self.values, train), train)
+        variance = np.maximum(np.einsum("tn,tn->t", self.values, self.values) / self._design.dof, 0.02)
+        self._noise_sd = np.sqrt(variance).astype(np.float32)[:, None]
+        self.information = self._noise.information / (self._noise_sd * self._noise_sd.T)
+
+    def allow_for(self, effects: Sequence[Array]) -> None:
+        """Donors' own genotypes have no LD error to allow for."""
+
+    def scores(self, x: Array, snps: Array | slice) -> Array:
+        return self._weighted() @ x * self.per_sd[:, snps]
+
+    def feature_scores(self, background: Background) -> Array:
+        return self._weighted() @ background.features.T / self.feature_sd
+
+    def subtract(self, genetic: Array) -> Array:
+        """Return what to add to `values` to undo it."""
+        fitted = self._design.project(genetic)
+        self.values -= fitted
+        return fitted
+
+    def _weighted(self) -> Array:
+        return self._noise.weigh(self.values / self._noise_sd) / self._noise_sd
+
+
+class SummaryResiduals:
+    """M is D C^-1 D. `values` is minus the fitted expression of the panel's donors, whose LD carries it to each SNP."""
+
+    def __init__(self, data: Marginals, tissues: Array) -> None:
+        squares = data.squares[tissues]
+        self.per_sd = np.sqrt(len(data.x) / np.where(squares > 0, squares, np.inf)).astype(np.float32)
+        self.y_sd, self.feature_sd = data.scale[tissues, None], np.ones((len(tissues), 1))
+        self.values = np.zeros((len(tissues), len(data.x)), np.float32)
+        self._r, self._error = data.correlations[tissues], data.ld_error
+        root = np.sqrt(data.sizes[tissues])
+        self._covariance = data.null_correlation[np.ix_(tissues, tissues)] / np.outer(root, root)
+        self.allow_for([])
+
+    def update_noise(self) -> None:
+        """The z-scores' variance is known."""
+
+    def allow_for(self, effects: Sequence[Array]) -> None:
+        """What LD error leaves of each other effect is noise in that effect's pattern, not a further effect."""
+        self.information = np.linalg.inv(self._covariance + self._error * sum(np.outer(b, b) for b in effects))
+
+    def scores(self, x: Array, snps: Array | slice) -> Array:
+        fitted = self.values @ x * (self.per_sd[:, snps] / len(x)) if self.values.any() else 0
+        return self.information.astype(np.float32) @ (self._r[:, snps] + fitted)
+
+    def feature_scores(self, background: Background) -> Array:
+        fitted = self.values @ background.features.T / self.values.shape[1]
+        return self.information @ (self._r @ background.from_snps.T + fitted)
+
+    def subtract(self, genetic: Array) -> Array:
+        self.values -= genetic
+        return genetic

@@ -1,0 +1,68 @@
+"""Ingested summary statistics: one Parquet file a tissue, with one row a gene."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ebtwas.arrays import Array
+from ebtwas.store.run import Run
+
+GENES_PER_GROUP = 4
+TAG_BITS = 16
+SCHEMA = pa.schema({
+    "gene_id": pa.string(), "chrom": pa.string(), "start": pa.int64(), "end": pa.int64(), "n_variants": pa.int64(),
+    "n": pa.float64(), "scale": pa.float64(), "keys": pa.binary(), "z": pa.binary(),
+})  # fmt: skip
+
+
+@dataclass(frozen=True)
+class GeneStatistics:
+    """In one tissue."""
+
+    keys: Array  # sorted
+    z: Array  # the correlation with ALT, times the root of n
+    n: float
+    scale: float  # the SD of expression, in the input's units
+
+    def as_row(self) -> dict[str, object]:
+        steps = np.diff(self.keys, prepend=0).astype("<i8")  # Steps compress better than positions.
+        packed = {"keys": steps.tobytes(), "z": self.z.astype("<f4").tobytes()}
+        return {"n_variants": len(self.z), "n": self.n, "scale": self.scale, **packed}
+
+
+def variant_keys(pos: Array, ref: Array, alt: Array) -> Array:
+    """Names a variant within its chromosome, from the codes of the panel's alleles."""
+    return pos << TAG_BITS | (ref.astype(np.int64) * 251 + alt) % 65_521
+
+
+def statistics_path(run: Run, source: int, part: int) -> Path:
+    return run.work("expression") / f"statistics-{source:04d}-{part:03d}.parquet"
+
+
+def read_statistics(run: Run, tissues: Sequence[dict], rows: Array) -> list[list[GeneStatistics | None]]:
+    """Genes x tissues. `rows` has each gene's row in each tissue's file, or -1."""
+    found: list[list[GeneStatistics | None]] = [[None] * len(tissues) for _ in rows]
+    for index, (tissue, own) in enumerate(zip(tissues, rows.T, strict=True)):
+        with pq.ParquetFile(statistics_path(run, *tissue["file"])) as file:
+            for group in np.unique(own[own >= 0] // GENES_PER_GROUP).tolist():
+                stored = file.read_row_group(group, ["keys", "z", "n", "scale"], use_threads=False).to_pylist()
+                for gene in np.flatnonzero(own // GENES_PER_GROUP == group):
+                    keys, z, n, scale = stored[own[gene] % GENES_PER_GROUP].values()
+                    found[gene][index] = GeneStatistics(
+                        np.frombuffer(keys, "<i8").cumsum(), np.frombuffer(z, "<f4"), n, scale
+                    )
+    return found
+
+
+def z_matrix(tissues: Sequence[GeneStatistics | None], keys: Array) -> Array:
+    """Tissues x these variants; NaN where there is no statistic."""
+    z = np.full((len(tissues), len(keys)), np.nan, np.float32)
+    for row, own in zip(z, tissues, strict=True):
+        if own:
+            at = np.minimum(np.searchsorted(own.keys, keys), len(own.keys) - 1)
+            np.copyto(row, own.z[at], where=own.keys[at] == keys)
+    return z

@@ -1,0 +1,149 @@
+"""Our presets beside the real susieR and glmnet, on GEUVADIS whole and by population, with the same folds."""
+
+import shutil
+import subprocess
+import tarfile
+import tempfile
+import time
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ebtwas.arrays import Array
+from ebtwas.downstream.comparison import paired_difference
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import atomic_file, write_text
+from ebtwas.prepare.check import Inputs
+from ebtwas.schedule.runner import run_all, run_stage
+from ebtwas.settings import resolve
+from ebtwas.stats.design import covariate_basis
+from ebtwas.stats.fitting import Split
+from ebtwas.store.blocks import Gene, read_plan
+from ebtwas.store.run import Run
+from ebtwas.studies.tables import write_table
+from ebtwas.train.donor_cohort import DonorCohort
+from ebtwas.workers import run_tasks
+
+GEUVADIS = Path("/usr/share/doc/qtltools/examples/examples.tar.xz")
+FILES = ("genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz")
+PEERS = ("susieR", "glmnet")
+OURS = {
+    "finemap": {"preset": "finemap"},
+    "finemap-alone": {"methods": ["finemap-alone"]},
+    "stepwise": {"methods": ["ls"]},
+    "paper": {"preset": "paper", "methods": ["ls"]},
+}
+
+
+def population(donor: str) -> str:
+    """The 1000 Genomes Project numbered these four populations' cell lines in separate ranges."""
+    number = int(donor[2:])
+    if donor.startswith("NA"):
+        return "CEU" if number < 20_000 else "TSI"
+    return "FIN" if 171 <= number <= 190 or 266 <= number <= 384 else "GBR"
+
+
+def run_peers(out: Path, every: int, folds: int, jobs: int) -> str:
+    has_r = (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", "library(susieR); library(glmnet)"], capture_output=True).returncode
+    )
+    if not (GEUVADIS.exists() and has_r):
+        raise InputError(
+            "This needs GEUVADIS and R's peers: apt-get install qtltools-example r-cran-susier r-cran-glmnet"
+        )
+    with tarfile.open(GEUVADIS) as archive:
+        archive.extractall(out / "data", filter="data")
+    genotypes, expression, covariates = (out / "data" / name for name in FILES)
+    genes = _split_by_population(expression, covariates, out / "data" / "populations")[::every]
+    write_text(listed := out / "genes.txt", "\n".join(genes) + "\n")
+    rows = []
+    for name, inputs in (
+        ("whole", Inputs([genotypes], [expression], [covariates])),
+        ("by population", Inputs([genotypes], [out / "data" / "populations"])),
+    ):
+        results = {}
+        for label, flags in OURS.items():
+            if label != "finemap-alone" or name != "whole":
+                shutil.rmtree(path := out / "runs" / f"{name} {label}".replace(" ", "-"), ignore_errors=True)
+                run = run_all(inputs, path, resolve(flags | {"genes": listed, "folds": folds, "cv": False}), jobs)
+                start = time.process_time()
+                run_stage(run, "cv", 1)
+                results[label] = pd.read_parquet(run.output("scores")), time.process_time() - start
+                if label == "finemap":
+                    unpruned = run
+        tasks = [
+            (unpruned, gene, out / "peers" / f"{unpruned.key('plan')}-{folds}")
+            for gene in read_plan(unpruned)
+            if gene.block >= 0
+        ]
+        for peer, scores in pd.concat(run_tasks("peers", "genes", _score_peers, tasks, jobs)).groupby("method"):
+            results[peer] = scores, scores.groupby("gene_id")["seconds"].first().sum()
+        rows += _rows(name, results)
+    return write_table(pd.DataFrame(rows), out / "peers.tsv", digits=4)
+
+
+def _split_by_population(expression: Path, covariates: Path, folder: Path) -> list[str]:
+    """A population is too small for 50 covariates, so they are first regressed out over all donors."""
+    table = pd.read_csv(expression, sep="\t")
+    where, values = table.iloc[:, :4], table.iloc[:, 6:]
+    basis = covariate_basis(pd.read_csv(covariates, sep=r"\s+", index_col=0)[values.columns].to_numpy().T)
+    values = values - values.to_numpy() @ basis.T @ basis
+    for name, own in values.T.groupby(population):
+        write_text(folder / f"{name}.bed", where.join(own.T).to_csv(sep="\t", index=False, float_format="%.7g"))
+    return list(where.iloc[:, 3])
+
+
+def _score_peers(run: Run, gene: Gene, folder: Path) -> pd.DataFrame:
+    """The peers fit each context alone, on genotypes and expression net of the fold's covariates."""
+    cohort = DonorCohort(run)
+    [loaded] = cohort.load([gene], range(run.settings.folds))
+    splits = [split for split in loaded.splits if isinstance(split, Split)]
+    problems = [
+        (fold, tissue, np.flatnonzero(split.data.squares[tissue]))
+        for fold, split in enumerate(splits)
+        for tissue in np.flatnonzero(split.data.active)
+        if np.count_nonzero(split.data.squares[tissue]) > 1
+    ]
+    if not (path := folder / f"{gene.gene_id}.weights").exists():  # R takes nearly all the time, so its work is kept.
+        with tempfile.NamedTemporaryFile() as scratch, atomic_file(path) as temporary:
+            for fold, tissue, snps in problems:
+                data = splits[fold].data
+                donors = data.design.train[tissue]
+                basis, x = (data.design.root[tissue] @ data.design.basis[tissue])[:, donors], data.x[donors][:, snps]
+                values = np.r_[(x - basis.T @ (basis @ x)).ravel(order="F"), data.y[tissue, donors]]
+                scratch.write(np.array(x.shape, np.int32).tobytes() + values.astype(np.float32).tobytes())
+            scratch.flush()
+            script = resources.files("ebtwas.studies") / "peers.R"
+            subprocess.run(["Rscript", str(script), scratch.name, temporary], check=True, capture_output=True)
+    weights, seconds = np.zeros((len(PEERS), len(splits), *splits[0].data.squares.shape)), np.zeros(len(PEERS))
+    with path.open("rb") as file:
+        for fold, tissue, snps in problems:
+            answer: Array = np.fromfile(file, float, len(PEERS) * (len(snps) + 1)).reshape(len(PEERS), -1)
+            weights[:, fold, tissue, snps], seconds = answer[:, 1:], seconds + answer[:, 0]
+    frames = []
+    for peer, own, spent in zip(PEERS, weights, seconds, strict=True):
+        predicted = sum(split.test(np.empty(0), split.data, w) for split, w in zip(splits, own, strict=True))
+        frames.append(
+            pd.DataFrame(vars(Split.scores(splits, predicted))).assign(gene_id=gene.gene_id, method=peer, seconds=spent)
+        )
+    return pd.concat(frames)
+
+
+def _rows(data: str, results: dict[str, tuple[pd.DataFrame, float]]) -> list[dict[str, object]]:
+    """A gene that a method could not score predicts nothing."""
+    by_gene = {
+        label: scores.assign(error=scores["pmse"] / scores["null_pmse"]).groupby("gene_id")[["r2", "error"]].mean()
+        for label, (scores, _) in results.items()
+    }
+    first, rows = by_gene["finemap"], []
+    for label, own in by_gene.items():
+        own = own.reindex(first.index).fillna({"r2": 0, "error": 1})
+        row: dict[str, object] = {"data": data, "method": label, "genes": len(own)}
+        for measure in own:
+            difference, se = paired_difference(own[measure], first[measure])
+            row |= {measure: own[measure].mean(), f"{measure} - finemap's": difference, f"SE of that {measure}": se}
+        rows.append(row | {"CPU s/gene, CV": results[label][1] / len(own)})
+    return rows
