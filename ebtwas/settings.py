@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import Field, asdict, dataclass, field, fields, replace
@@ -41,10 +42,16 @@ class Settings:
     dosage_field: str = _setting(
         "auto", str, "genotypes", "VCF field to read; auto takes DS where a record has it.", choices=("auto", "GT")
     )
+    min_imputation_r2: float | None = _setting(
+        None, float, "genotypes", "Drop variants imputed less well.", range=(0, 1)
+    )
     sample_map: str | None = _setting(None, Path, "expression", "Table of sample ID and donor ID.")
     annotation: str | None = _setting(None, Path, "expression", "GTF or BED, for expression without positions.")
     sample_sizes: str | None = _setting(None, Path, "expression", "Table of tissue and n, for --summary.")
     inverse_normal: bool = _setting(False, bool, "expression", "Rank-normalise each gene in each tissue.")
+    counts: bool = _setting(False, bool, "expression", "Filter read counts, scale them by TMM, and rank-normalise.")
+    hidden_factors: str | None = _setting(None, str, "expression", "Expression PCs to add as covariates: auto or N.")
+    genotype_pcs: int | None = _setting(None, int, "expression", "Genotype PCs to add as covariates.", range=(0, 100))
     min_donors: int = _setting(1, int, "expression", "Drop tissues with fewer donors.", range=(1, limits.DONORS))
 
     maf: float = _setting(0.05, float, "filter", "Least minor allele frequency.", range=(0, 0.5))
@@ -91,6 +98,8 @@ class Settings:
         "Hold out whole donors, or split each tissue as the paper does.",
         choices=("donor", "tissue"),
     )
+    folds_file: str | None = _setting(None, Path, "cv", "Table of donor and fold, in place of random folds.")
+    group_relatives: bool = _setting(False, bool, "cv", "Keep duplicates and close relatives in one fold.")
     select_once: bool = _setting(False, bool, "cv", "Reuse the SNPs chosen on all donors, as the paper does.")
 
     @property
@@ -128,6 +137,10 @@ def resolve(flags: Mapping[str, Any], config: Path | None = None, stored: Settin
     for smaller, larger in (("min_snps", "max_snps"), ("prune_step", "prune_window")):
         if getattr(settings, smaller) > getattr(settings, larger):
             raise InputError(f"{flag_of(smaller)} exceeds {flag_of(larger)}. Lower the first or raise the second.")
+    if settings.hidden_factors not in (None, "auto") and not re.fullmatch(r"\d{1,3}", settings.hidden_factors or ""):
+        raise InputError(f"--hidden-factors is '{settings.hidden_factors}'. Give auto, or a whole number below 1,000.")
+    if bool(settings.folds_file) + settings.group_relatives + (settings.folds_by != "donor") > 1:
+        raise InputError("--folds-file, --group-relatives and --folds-by tissue each decide the folds. Keep one.")
     return settings
 
 
@@ -182,6 +195,8 @@ def _convert(value: Any, rules: Mapping[str, Any], place: str, folder: Path) -> 
     if kind is tuple and isinstance(value, str | list | tuple) and value:
         entries = [value] if isinstance(value, str) else value
         value = tuple(dict.fromkeys(name.strip() for entry in entries for name in str(entry).split(",")))
+    elif kind is str and type(value) is int and "choices" not in rules:
+        value = str(value)
     elif (kind is float and type(value) is int) or (kind is int and type(value) is float and value.is_integer()):
         value = kind(value)
     if type(value) is not kind:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes, RunPath, Summary, with_settings
+from ebtwas.cli.stages import show_scores
 from ebtwas.settings import FIELDS, resolve
 
 SbatchFlags = Annotated[str, typer.Option(help="sbatch options, in place of that job's CPUs, memory and time.")]
@@ -50,7 +51,6 @@ def merge(
     prepared: Annotated[Path | None, typer.Option(help="Fail unless the run is as this copy of its manifest.")] = None,
 ) -> None:
     """Join finished shards, or name those to run again."""
-    from ebtwas.downstream.comparison import comparison
     from ebtwas.schedule import merge as stage
     from ebtwas.store.manifest import open_run
 
@@ -59,7 +59,7 @@ def merge(
         stage.require_prepared(opened, prepared)
     stage.merge(opened, require)
     if opened.has("scores"):
-        print(comparison(opened))
+        show_scores(opened)
 
 
 def status(run: RunPath) -> None:

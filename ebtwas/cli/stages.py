@@ -32,7 +32,6 @@ def run(
 ) -> None:  # fmt: skip
     """Run every stage, from the input files to weights and scores."""
     settings = resolve(flags, config)
-    from ebtwas.downstream.comparison import comparison
     from ebtwas.prepare.check import Inputs
     from ebtwas.schedule.runner import run_all
     from ebtwas.workers import job_count
@@ -41,7 +40,7 @@ def run(
         Inputs(genotypes, expression or [], covariates or [], summary or []), out, settings, job_count(jobs)
     )
     if settings.cv:
-        print(comparison(finished))
+        show_scores(finished)
 
 
 @with_settings(*FIELDS)
@@ -74,6 +73,14 @@ def ingest(
     from ebtwas.workers import job_count
 
     run_ingest(Inputs(genotypes, expression or [], covariates or [], summary or []), out, settings, job_count(jobs))
+
+
+def show_scores(finished: "Run") -> None:
+    from ebtwas.downstream.comparison import comparison
+    from ebtwas.downstream.mixups import report_mixups
+
+    report_mixups(finished)
+    print(comparison(finished))
 
 
 def _reopen(path: Path, flags: Flags, config: Path | None, *stages: str) -> "Run":
@@ -126,14 +133,13 @@ def fit(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs
     _per_gene("fit", _reopen(run, flags, config, "model"), jobs, shard)
 
 
-@with_settings("methods", "seed", "folds", "folds_by", "select_once")
+@with_settings("methods", "seed", "folds", "folds_by", "folds_file", "group_relatives", "select_once")
 def cv(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs = None, *, flags: Flags) -> None:
     """Cross-validate, and compare the methods. --method here leaves the weights alone."""
-    from ebtwas.downstream.comparison import comparison
 
     opened = _reopen(
-        run, {"cv_methods" if name == "methods" else name: v for name, v in flags.items()}, config, "model"
+        run, {"cv_methods" if name == "methods" else name: v for name, v in flags.items()}, config, "model", "cv"
     )
     opened = _per_gene("cv", opened, jobs, shard)
     if shard is None:
-        print(comparison(opened))
+        show_scores(opened)

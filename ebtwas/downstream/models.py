@@ -174,6 +174,14 @@ class Models:
             wanted &= scores[:, :, 1] <= (1 if self.choice.max_pval is None else self.choice.max_pval)
         return wanted
 
+    def keep_best(self, count: int) -> None:
+        """Narrow the choice to the genes whose chosen models have the largest summed r2."""
+        scores = self._scores[0]
+        assert scores is not None
+        merit = np.where(self._census[0] & self._wanted, scores[:, :, 0], 0).sum(axis=1)
+        self._wanted[np.argsort(-merit, kind="stable")[count:]] = False
+        del self._census
+
     def tables(self, columns: Sequence[str]) -> Iterator[tuple[pa.Table, Array, Array]]:
         """The chosen rows of `weights.parquet`, whole genes at a time, with gene and tissue numbers."""
         for table, gene, tissue in self._row_groups(self._weights, columns):

@@ -103,7 +103,7 @@ class Region:
         moved[:, np.searchsorted(new_rows, rows[here])] = weights[:, here]
         per_allele = self.dosage(chosen)[self._donors].std(axis=0) * np.sqrt(len(sample))
         moved[:, np.searchsorted(new_rows, chosen)] += proxies.weights * lengths / per_allele
-        return replace(placed, rows=new_rows, weights=moved, coverage=coverage, n_absent=n_absent)
+        return replace(placed, rows=new_rows, weights=moved, coverage=coverage * moved.any(axis=1), n_absent=n_absent)
 
     def phi(self, gene: Moved) -> Array:
         """Under a trait of heritability h2 spread over all variants, Var(z) = 1 + phi N h2."""

@@ -11,11 +11,14 @@ import pandas as pd
 import pyarrow.parquet as pq
 from matplotlib.figure import Figure
 
+from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.downstream.comparison import borrowing
 from ebtwas.downstream.figures import new_figure, short
+from ebtwas.downstream.mixups import mixups
 from ebtwas.downstream.models import Models, genotype_sd, require_not_an_input
 from ebtwas.downstream.pages import embedded, write_html
+from ebtwas.prepare.ancestry import relatives
 from ebtwas.store.parquet import stamps
 from ebtwas.store.run import Run
 
@@ -51,6 +54,11 @@ def write_report(run: Run, out: Path) -> None:
     }  # fmt: skip
     if run.has("scores") and pq.read_metadata(run.output("scores")).num_rows:
         page |= _accuracy(models, genes)
+    if run.is_done("expression") and not run.is_summary:
+        kinship = run.summary("relatives") if run.is_done("relatives") else {"skipped": "they were not sought"}
+        page["checks"] = {"kinship": kinship, "relatives": relatives(run), "mixups": mixups(run)}
+        if page["checks"]["relatives"] or page["checks"]["mixups"][0]:
+            log.warn(f"{out} names donors, as relatives or mix-ups. To share it, make it from a copy without work/.")
     if n_fitted and len(models.tissues) > 1 and models.n_genes:
         page["sharing"] = embedded(_sharing_figure(_sharing(models), models.tissues))
     write_html(out, "report.html", page)
@@ -58,7 +66,8 @@ def write_report(run: Run, out: Path) -> None:
 
 def _accuracy(models: Models, genes: pd.DataFrame) -> dict[str, Any]:
     """From genes x tissues arrays of one method at a time, since the scores may have millions of rows."""
-    run, by_method, by_tissue, ratios = models.run, [], {}, {}
+    run, by_tissue, ratios = models.run, {}, {}
+    by_method: list[tuple[str, float, float, float]] = []
     for method in reversed(run.settings.scored_methods):
         r2, pval, ratio, null = models.by_pair("scores", ["r2", "pval", "pmse", "null_pmse"], method).transpose(2, 0, 1)
         r2, ratio = pd.DataFrame(r2, models.genes, models.tissues, copy=False), np.divide(ratio, null, out=ratio)

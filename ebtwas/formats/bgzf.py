@@ -84,7 +84,7 @@ def index_of(path: Path) -> Path | None:
     indexes = [index for suffix in (".csi", ".tbi") if (index := Path(f"{path}{suffix}")).is_file()]
     for index in indexes:
         try:
-            end = _indexed_end(igzip.decompress(index.read_bytes()))
+            end = max((last for _, last in _indexed_chunks(index)), default=0)
             current = end == 0 or _is_end_of_data(path, end)
         except (OSError, EOFError, struct.error, isal_zlib.error, InputError):
             current = False
@@ -104,8 +104,24 @@ def _is_end_of_data(path: Path, virtual_offset: int) -> bool:
     return within <= len(rest) and not rest[within:].strip()
 
 
-def _indexed_end(index: bytes) -> int:
-    """The virtual offset at which the last record of a TBI or CSI index ends."""
+def record_starts(index: Path) -> list[int]:
+    """Some virtual offsets at which records start, in order."""
+    return sorted({first for first, _ in _indexed_chunks(index)})
+
+
+def read_virtual(path: Path, start: int, stop: int) -> Iterator[bytes]:
+    """The content between two virtual offsets."""
+    skip = start & 0xFFFF
+    for block in read_blocks(path, start >> 16, stop >> 16):
+        yield block[skip:]
+        skip = 0
+    if stop & 0xFFFF:
+        yield next(read_blocks(path, stop >> 16, path.stat().st_size))[skip : stop & 0xFFFF]
+
+
+def _indexed_chunks(path: Path) -> Iterator[tuple[int, int]]:
+    """For each bin of a TBI or CSI index, the virtual offsets at which its last run of records starts and ends."""
+    index = igzip.decompress(path.read_bytes())
     is_csi = index.startswith(b"CSI\x01")
     if is_csi:
         _, depth, names_length = struct.unpack_from("<3I", index, 4)
@@ -114,14 +130,12 @@ def _indexed_end(index: bytes) -> int:
         depth, n_contigs, at = 5, struct.unpack_from("<I", index, 4)[0], 36 + struct.unpack_from("<I", index, 32)[0]
     summary_bin = (8 ** (min(depth, 10) + 1) - 1) // 7 + 1
     bin_header = struct.Struct("<I8xI" if is_csi else "<II")
-    end = 0
     for _ in range(n_contigs):
         (n_bins,), at = struct.unpack_from("<I", index, at), at + 4
         for _ in range(n_bins):
             number, n_chunks = bin_header.unpack_from(index, at)
             at += bin_header.size + 16 * n_chunks
             if n_chunks and number != summary_bin:
-                end = max(end, struct.unpack_from("<Q", index, at - 8)[0])
+                yield struct.unpack_from("<QQ", index, at - 16)
         if not is_csi:
             at += 4 + 8 * struct.unpack_from("<I", index, at)[0]
-    return end

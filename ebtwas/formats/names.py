@@ -5,11 +5,14 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 
+PAR_NAMES = ("PAR1", "PAR2", "XY")  # PLINK's, for the pseudo-autosomal parts of X
 PLINK_NUMBERS = {"X": "23", "Y": "24", "MT": "26"}
 
 
 def chromosome_key(name: str) -> str:
     key = name.upper().removeprefix("CHR")
+    if key in PAR_NAMES:
+        return "X"
     return "MT" if key == "M" else (key.lstrip("0") or "0") if key.isdigit() else key
 
 

@@ -1,7 +1,7 @@
 """Check the headers of all inputs against each other."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ebtwas import limits, log
@@ -14,12 +14,21 @@ from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_similarity
 from ebtwas.formats.tables.sites import read_rsids
-from ebtwas.prepare.donors import DonorFinder, Tissue, join_tissue, too_small
-from ebtwas.prepare.tissue_files import group_tissues, name_tissues, pair_covariates
+from ebtwas.prepare.donors import DonorFinder, Tissue, folds_from_file, join_tissue, too_small
+from ebtwas.prepare.tissue_files import group_tissues, pair_covariates
 from ebtwas.settings import FIELDS, Settings, flag_of
 from ebtwas.stats.methods import METHODS
 
-NEED_INDIVIDUALS = ("sample_map", "inverse_normal", "folds_by")
+NEED_INDIVIDUALS = (
+    "sample_map",
+    "inverse_normal",
+    "folds_by",
+    "counts",
+    "hidden_factors",
+    "genotype_pcs",
+    "folds_file",
+    "group_relatives",
+)
 
 
 @dataclass(frozen=True)
@@ -101,13 +110,15 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     problems = Problems()
     genotypes: list[GenotypeFile] = []
     expression: dict[str, Path] = {}
+    parts: dict[str, list[Path]] = {}
     covariates: dict[str, Path] = {}
     sample_map: dict[str, str] = {}
     annotation = None
     with problems.collect():
         genotypes = open_genotypes(inputs.genotypes)
     with problems.collect():
-        expression = name_tissues(inputs.expression)
+        parts = group_tissues(inputs.expression)
+        expression = {name: own[0] for name, own in parts.items()}
     with problems.collect():
         covariates = pair_covariates(expression, inputs.covariates, problems)
     with problems.collect():
@@ -116,12 +127,14 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
         annotation = Annotation(Path(settings.annotation)) if settings.annotation else None
     check_lists(settings, problems)
 
-    tissues, dropped, files = [], {}, []
+    tissues, dropped, files = [], {}, list[ExpressionFile]()
     for name, path in expression.items():
         with problems.collect():
-            files.append(file := ExpressionFile(path))
-            if not file.has_positions and not settings.annotation:
-                problems.add(f"{path} has no chromosome, start and end columns. Give --annotation, a GTF or BED.")
+            file, *more = map(ExpressionFile, parts[name])
+            for other in (other for other in more if set(other.samples) != set(file.samples)):
+                raise InputError(
+                    f"{path} and {other.path} are one tissue, but differ in their samples. Rename or mend one."
+                )
             # With unreadable genotypes, the other files can still be checked against each other.
             donors = (
                 genotypes[0].samples
@@ -129,6 +142,9 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
                 else list(dict.fromkeys(DonorFinder([], sample_map).names(file.samples)))
             )
             tissue = join_tissue(name, file, covariates.get(name), DonorFinder(donors, sample_map), problems)
+            tissue, files = replace(tissue, more_files=tuple(parts[name][1:])), [*files, file, *more]
+            if not file.has_positions and not settings.annotation:
+                problems.add(f"{path} has no chromosome, start and end columns. Give --annotation, a GTF or BED.")
             if reason := too_small(tissue, settings):
                 dropped[name] = reason
             else:
@@ -152,8 +168,13 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
         problems.add(
             f"Tissues x donors x covariates exceeds the limit of {limits.DESIGN_ENTRIES:,}. Use fewer covariates."
         )
+    if settings.folds_file and tissues:
+        with problems.collect():
+            folds_from_file(Path(settings.folds_file), joined.donors)
     problems.raise_any()
     _report(joined)
+    if not (inputs.covariates or settings.hidden_factors):
+        log.warn("there are no covariates, which costs power. --hidden-factors auto and --genotype-pcs N compute some.")
     return joined
 
 

@@ -11,6 +11,7 @@ from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.names import match_ids
 from ebtwas.formats.tables.covariates import read_covariates
 from ebtwas.formats.tables.expression import ExpressionFile
+from ebtwas.formats.tables.lists import read_folds
 from ebtwas.settings import Settings
 from ebtwas.stats.design import covariate_basis
 from ebtwas.stats.training import MIN_DOF
@@ -24,7 +25,9 @@ class Tissue:
     donors: list[str]  # sorted, and spelt as in the genotypes
     columns: list[int]  # each donor's sample in the expression file
     covariates: Array  # donors x covariates
+    covariate_names: list[str]
     counts: dict[str, int]
+    more_files: tuple[Path, ...] = ()  # the other chromosomes, with the same samples
 
 
 class DonorFinder:
@@ -57,6 +60,12 @@ def join_tissue(
 ) -> Tissue:
     columns = finder.by_donor(file.path, file.samples)
     if not columns:
+        for heading, cells in file.first_cells().items():
+            if sum(at is not None for at in finder(cells)) > len(cells) / 2:
+                raise InputError(
+                    f"{file.path} has its donors down column '{heading}': as rows, or in long form. "
+                    "Give one row for each gene, and one column for each sample."
+                )
         if covariate_file:
             with problems.collect():
                 read_covariates(covariate_file, DonorFinder(file.samples, {}), file.samples)
@@ -66,7 +75,7 @@ def join_tissue(
         )
     counts = {"samples were dropped: no genotypes": len(file.samples) - len(columns)}
     donors = sorted(columns)
-    values = np.empty((len(donors), 0))
+    values, names = np.empty((len(donors), 0)), list[str]()
     if covariate_file:
         covariates = read_covariates(covariate_file, finder, file.samples)
         # A table for all tissues may list several samples of one donor, so this tissue's own samples come first.
@@ -77,14 +86,14 @@ def join_tissue(
         if not donors:
             raise InputError(f"{covariate_file} has none of the donors of {file.path}. Give that tissue's covariates.")
         counts["samples were dropped: no covariates"] = len(columns) - len(donors)
-        values, n_missing = covariates.encode([rows[donor] for donor in donors])
+        values, names, n_missing = covariates.encode([rows[donor] for donor in donors])
         counts["missing covariate values got the mean, or a level of their own"] = n_missing
         counts["covariate columns are constant or collinear, and ignored"] = (
             values.shape[1] + 1 - len(covariate_basis(values))
         )
     spellings = finder.names([file.samples[columns[donor]] for donor in donors])
     counts["IDs matched only after ignoring case, punctuation or leading zeros"] = len(set(spellings) - set(donors))
-    return Tissue(name, file.path, covariate_file, donors, [columns[donor] for donor in donors], values, counts)
+    return Tissue(name, file.path, covariate_file, donors, [columns[donor] for donor in donors], values, names, counts)
 
 
 def too_small(tissue: Tissue, settings: Settings) -> str:
@@ -93,3 +102,14 @@ def too_small(tissue: Tissue, settings: Settings) -> str:
     if len(tissue.donors) - len(covariate_basis(tissue.covariates)) < MIN_DOF:
         return f"{len(tissue.donors)} donors, too few for {tissue.covariates.shape[1]} covariates and an effect"
     return ""
+
+
+def folds_from_file(path: Path, donors: Sequence[str]) -> Array:
+    folds = read_folds(path)
+    found, labels = match_ids(donors, list(folds)), list(folds.values())
+    if absent := [donor for donor, at in zip(donors, found, strict=True) if at is None]:
+        raise InputError(f"{path} has no fold for {len(absent):,} donors ({examples(absent)}). Give every donor one.")
+    own = np.array([labels[at] for at in found if at is not None])
+    if len(set(own)) < len(set(labels)):
+        raise InputError(f"{path}: a fold has none of the donors with expression. Remove it.")
+    return own

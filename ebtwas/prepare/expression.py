@@ -1,5 +1,7 @@
 """Expression into the run directory: one Parquet file a tissue, with genes in position order."""
 
+import csv
+import json
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +11,26 @@ import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import atomic_text
 from ebtwas.formats.names import chromosome_key
 from ebtwas.formats.tables.annotation import Annotation, Locus
-from ebtwas.formats.tables.expression import ExpressionFile, looks_like_counts
+from ebtwas.formats.tables.expression import Expression, ExpressionFile, looks_like_counts
+from ebtwas.formats.tables.table import require_unique
+from ebtwas.prepare.ancestry import principal_components
 from ebtwas.prepare.check import Joined
 from ebtwas.prepare.donors import Tissue
 from ebtwas.prepare.gene_table import gene_table
+from ebtwas.settings import Settings
+from ebtwas.stats.design import covariate_basis
+from ebtwas.stats.training import MIN_DOF
 from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, genes_path, tissue_path
-from ebtwas.store.parquet import read_table, write_table
+from ebtwas.store.parquet import read_table, stamps, write_table
 from ebtwas.store.run import Run
 from ebtwas.workers import run_tasks
 
+COUNTING_SUMMARIES = ("__", "N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous")  # rows of HTSeq and STAR
+WEAK, FACTORS = "genes are dropped: too few reads", "hidden factors are added"
 NOWHERE = Locus("", 0, 0)
 
 
@@ -27,9 +38,16 @@ def ingest_expression(run: Run, joined: Joined, jobs: int) -> list[str]:
     """Return the genes' chromosomes."""
     if not run.is_done("expression"):
         paths = [tissue_path(run, index) for index in range(len(joined.tissues))]
+        pcs = (
+            principal_components(run, run.settings.genotype_pcs)
+            if run.settings.genotype_pcs
+            else np.empty((len(joined.donors), 0))
+        )
+        column = {donor: index for index, donor in enumerate(joined.donors)}
+        rows = [[column[donor] for donor in tissue.donors] for tissue in joined.tissues]
         tasks = [
-            (tissue, joined.annotation, run.settings.inverse_normal, path)
-            for tissue, path in zip(joined.tissues, paths, strict=True)
+            (tissue, joined.annotation, run.settings, pcs[own], path)
+            for tissue, own, path in zip(joined.tissues, rows, paths, strict=True)
             if not path.exists()
         ]
         run_tasks("ingest", "tissues", _ingest_tissue, tasks, jobs)
@@ -37,13 +55,12 @@ def ingest_expression(run: Run, joined: Joined, jobs: int) -> list[str]:
             [read_table(path, ["gene_id", *Locus._fields]) for path in paths], [t.expression for t in joined.tissues]
         )
         write_table(genes_path(run), genes)
-        column = {donor: index for index, donor in enumerate(joined.donors)}
-        members = {
-            "donors": [[column[donor] for donor in tissue.donors] for tissue in joined.tissues],
-            "covariates": pa.array([tissue.covariates.ravel() for tissue in joined.tissues], pa.list_(pa.float64())),
-        }
-        write_table(covariates_path(run), pa.table(members))
+        used = [read_table(_covariates_beside(path))["values"].to_numpy() for path in paths]
+        write_table(
+            covariates_path(run), pa.table({"donors": rows, "covariates": pa.array(used, pa.list_(pa.float64()))})
+        )
         tissues = [_describe(tissue, path) for tissue, path in zip(joined.tissues, paths, strict=True)]
+        _warn_of_split_tissues(joined.tissues, genes)
         chromosomes = sorted(set(genes["chrom"].to_pylist()) - {""})
         run.finish("expression", {
             "donors": joined.donors, "tissues": tissues, "dropped_tissues": joined.dropped_tissues,
@@ -53,42 +70,118 @@ def ingest_expression(run: Run, joined: Joined, jobs: int) -> list[str]:
     log.say(f"ingest: {summary['n_genes']:,} genes")
     log.say_counts("ingest", {"expression values are missing": sum(t["n_missing"] for t in summary["tissues"])})
     for tissue, described in zip(joined.tissues, summary["tissues"], strict=True):
-        if described["looks_like_counts"] and not run.settings.inverse_normal:
-            log.warn(f"{tissue.expression} looks like raw counts. Normalise it, or pass --inverse-normal.")
+        log.say_counts(f"ingest: {tissue.name}", {what: described["counts"].get(what, 0) for what in (WEAK, FACTORS)})
+        if described["looks_like_counts"] and not run.settings.counts:
+            log.warn(
+                f"{tissue.expression} looks like raw counts. Pass --counts; --inverse-normal alone leaves depth in."
+            )
+    if run.settings.hidden_factors or run.settings.genotype_pcs:
+        log.say(f"ingest: the covariates used are in {run.work('expression')}/*.covariates.txt")
     return list(summary["chromosomes"])
 
 
-def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, inverse_normal: bool, path: Path) -> None:
-    expression = ExpressionFile(tissue.expression).read()
-    genes = expression.genes
-    loci = expression.loci or [(annotation and annotation.locus(gene)) or NOWHERE for gene in genes]
-    order = sorted(range(len(genes)), key=lambda row: (chromosome_key(loci[row].chrom), loci[row].start, genes[row]))
-    values = expression.values[np.ix_(order, tissue.columns)]
-    facts = {"n_missing": str(np.isnan(values).sum()), "looks_like_counts": str(int(looks_like_counts(values)))}
-    if inverse_normal:
-        values = _inverse_normal(values)
+def _warn_of_split_tissues(tissues: list[Tissue], genes: pa.Table) -> None:
+    has = np.array(genes["rows"].to_pylist()) >= 0
+    if len(tissues) > 1 and has.sum(axis=1).max() == 1:
+        log.warn(
+            f"no gene is in two of the {len(tissues)} tissues. If the files are parts of one tissue, name them like "
+            "Liver.chr1.bed and Liver.chr2.bed, or join them."
+        )
+
+
+def _covariates_beside(path: Path) -> Path:
+    return path.with_name(f"covariates-{path.name}")
+
+
+def _read(tissue: Tissue) -> Expression:
+    """All of the tissue's files, with a column for each of its donors."""
+    first, *more = map(ExpressionFile, (tissue.expression, *tissue.more_files))
+    parts = [file.read() for file in (first, *more)]
+    require_unique(tissue.expression, genes := [gene for part in parts for gene in part.genes], "gene")
+    values = []
+    for file, part in zip((first, *more), parts, strict=True):
+        column = {sample: at for at, sample in enumerate(file.samples)}
+        values.append(part.values[:, [column[first.samples[at]] for at in tissue.columns]])
+    loci = [locus for part in parts for locus in part.loci or ()]
+    return Expression(genes, loci if len(loci) == len(genes) else None, np.concatenate(values))
+
+
+def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, settings: Settings, pcs: Array, path: Path) -> None:
+    expression = _read(tissue)
+    genes, values, counts = expression.genes, expression.values, {}
+    facts = {"n_missing": int(np.isnan(values).sum()), "looks_like_counts": int(looks_like_counts(values))}
+    kept = list(range(len(genes)))
+    if settings.counts:
+        kept, values = _normalised_counts(tissue, genes, values)
+        counts[WEAK] = len(genes) - len(kept)
+    loci = {
+        row: expression.loci[row] if expression.loci else (annotation and annotation.locus(genes[row])) or NOWHERE
+        for row in kept
+    }
+    order = sorted(kept, key=lambda row: (chromosome_key(loci[row].chrom), loci[row].start, genes[row]))
+    values = values[order]
+    if settings.inverse_normal or settings.counts:
+        from ebtwas.stats.normalisation import inverse_normal
+
+        values = inverse_normal(values)
+    covariates = _with_factors(tissue, values, pcs, settings.hidden_factors, path.parent)
+    counts[FACTORS] = covariates.shape[1] - tissue.covariates.shape[1] - pcs.shape[1]
+    write_table(_covariates_beside(path), pa.table({"values": covariates.ravel().astype(float)}))
     columns = {name: [getattr(loci[row], name) for row in order] for name in Locus._fields}
     packed = pa.array(
         [row.tobytes() for row in values.astype("<f8", copy=False)], pa.large_binary()
     )  # Lists decode slower.
-    table = pa.table({"gene_id": [genes[row] for row in order], **columns, "values": packed}, metadata=facts)
+    described = {**facts, "n_covariates": covariates.shape[1], "counts": tissue.counts | counts}
+    table = pa.table(
+        {"gene_id": [genes[row] for row in order], **columns, "values": packed},
+        metadata={"ebtwas.facts": json.dumps(described)},
+    )
     write_table(path, table, row_group_size=GENES_PER_GROUP, compression="none", use_dictionary=False)
 
 
-def _inverse_normal(values: Array) -> Array:
-    from scipy.special import ndtri
-    from scipy.stats import rankdata
+def _normalised_counts(tissue: Tissue, genes: list[str], counts: Array) -> tuple[list[int], Array]:
+    """The rows that stay, and all rows over their samples' effective library sizes."""
+    from ebtwas.stats.normalisation import is_expressed, tmm_factors
 
-    known = (~np.isnan(values)).sum(axis=1, keepdims=True)
-    return ndtri(rankdata(values, axis=1, nan_policy="omit") / (known + 1))
+    for row, column in np.argwhere(~(counts >= 0))[:1]:
+        raise InputError(
+            f"{tissue.expression}: gene {genes[row]} has {counts[row, column]} for {tissue.donors[column]}, "
+            "which is no read count. Give counts, or leave out --counts."
+        )
+    kept = np.flatnonzero(is_expressed(counts) & np.array([not gene.startswith(COUNTING_SUMMARIES) for gene in genes]))
+    sizes = counts[kept].sum(axis=0)
+    if not sizes.all():
+        empty = (
+            f"{tissue.donors[sizes.argmin()]} has no reads"
+            if len(kept)
+            else "no gene has 6 reads in a fifth of the samples"
+        )
+        raise InputError(f"{tissue.expression}: {empty}. Remove empty samples, and give --counts only for read counts.")
+    return kept.tolist(), counts / (sizes * tmm_factors(counts[kept]))
+
+
+def _with_factors(tissue: Tissue, values: Array, pcs: Array, wanted: str | None, folder: Path) -> Array:
+    covariates = np.hstack([tissue.covariates, pcs])
+    if not (wanted or pcs.size):
+        return covariates
+    from ebtwas.stats.normalisation import hidden_factors
+
+    count = None if wanted == "auto" else int(wanted or 0)
+    if (count or 0) > len(values) / 2 or len(covariates) - len(covariate_basis(covariates)) - (count or 0) < MIN_DOF:
+        raise InputError(
+            f"{tissue.expression} has {len(covariates):,} donors and {len(values):,} genes, too few for "
+            f"{covariates.shape[1]} covariates and {count or 0} hidden factors. Ask for fewer, or for auto."
+        )
+    factors = hidden_factors(values, covariates, count) if count != 0 else pcs[:, :0]
+    names = [*tissue.covariate_names, *(f"GenotypePC{at + 1}" for at in range(pcs.shape[1]))]
+    names += [f"HiddenFactor{at + 1}" for at in range(factors.shape[1])]
+    covariates = np.hstack([covariates, factors])
+    with atomic_text(folder / f"{tissue.name}.covariates.txt") as stream:
+        rows = ([name, *column] for name, column in zip(names, covariates.T.tolist(), strict=True))
+        csv.writer(stream, delimiter="\t", lineterminator="\n").writerows([["ID", *tissue.donors], *rows])
+    return covariates
 
 
 def _describe(tissue: Tissue, path: Path) -> dict[str, Any]:
-    file = pq.ParquetFile(path)
-    facts = {name: int(file.schema_arrow.metadata[name.encode()]) for name in ("n_missing", "looks_like_counts")}
-    sizes = {
-        "n_donors": len(tissue.donors),
-        "n_covariates": tissue.covariates.shape[1],
-        "n_genes": file.metadata.num_rows,
-    }
-    return {"name": tissue.name, **sizes, **facts, "counts": tissue.counts}
+    sizes = {"n_donors": len(tissue.donors), "n_genes": pq.read_metadata(path).num_rows}
+    return {"name": tissue.name, **sizes, **json.loads(stamps(path)["facts"])}

@@ -100,6 +100,12 @@ def _filter_chromosome(run: Run, groups: list[list[int]], path: Path) -> None:
     if settings.prune:
         masks = _pruned(run, groups, masks, counts)
     repeated = read_table(repeated_path(run))["id_hash"].to_numpy()
+    kept_ids = [
+        table["id_hash"].to_numpy()[mask]
+        for table, mask in zip(_row_groups(run, groups, ["id_hash"]), masks, strict=True)
+    ]
+    distinct, copies = np.unique(np.concatenate(kept_ids), return_counts=True)
+    repeated = np.union1d(repeated, distinct[copies > 1])
     with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **CALL_STORAGE) as writer:
         pending = SCHEMA.empty_table()
         last_sites: set[tuple[Any, ...]] = set()

@@ -25,16 +25,18 @@ from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.run import Run
 from ebtwas.workers import run_tasks
 
-SCHEMA = calls.SCHEMA.append(pa.field("id_hash", pa.uint64()))
+SCHEMA = calls.SCHEMA.remove(calls.SCHEMA.get_field_index("r2")).append(pa.field("id_hash", pa.uint64()))
+PAR_GAP = 50_000_000
 HASHES_IN_MEMORY = 8_000_000
 
 
 def ingest_genotypes(run: Run, joined: Joined | Sources, jobs: int) -> list[str]:
     """Return the variants' chromosomes."""
     if not run.is_done("genotypes"):
-        pieces = split_into_pieces(joined.genotypes, joined.donors, run.settings.dosage_field == "auto")
+        least_r2 = run.settings.min_imputation_r2
+        pieces = split_into_pieces(joined.genotypes, joined.donors, run.settings.dosage_field == "auto", bool(least_r2))
         paths = [piece_path(run, index) for index in range(len(pieces))]
-        tasks = [(piece, path) for piece, path in zip(pieces, paths, strict=True) if not path.exists()]
+        tasks = [(piece, path, None, least_r2) for piece, path in zip(pieces, paths, strict=True) if not path.exists()]
         run_tasks("ingest", "pieces of genotypes", write_piece, tasks, jobs)
         contents = [json.loads(pq.read_metadata(path).metadata[b"ebtwas"]) for path in paths]
         counts = sum((Counter(content["counts"]) for content in contents), Counter())
@@ -58,12 +60,15 @@ def ingest_genotypes(run: Run, joined: Joined | Sources, jobs: int) -> list[str]
     return [chromosome["name"] for chromosome in summary["chromosomes"]]
 
 
-def write_piece(piece: Piece, path: Path, keep: Callable[[pa.Table], Array] | None = None) -> None:
+def write_piece(
+    piece: Piece, path: Path, keep: Callable[[pa.Table], Array] | None = None, least_r2: float | None = None
+) -> None:
     counts: Counter[str] = Counter()
     groups = []
     with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **CALL_STORAGE) as writer:
         for batch in piece.read(counts):
-            for name, part in _by_chromosome(batch.filter(keep(batch)) if keep else batch):
+            batch = _well_imputed(batch, least_r2, len(piece.reading.columns), counts) if least_r2 else batch
+            for name, part in _by_chromosome((batch.filter(keep(batch)) if keep else batch).drop_columns("r2")):
                 pos = part["pos"].to_numpy()
                 for at in np.flatnonzero(np.diff(pos) < 0)[:1]:
                     raise _unsorted(piece.file.path, name, pos[at], pos[at + 1])
@@ -75,21 +80,51 @@ def write_piece(piece: Piece, path: Path, keep: Callable[[pa.Table], Array] | No
 def _by_chromosome(batch: pa.Table) -> Iterator[tuple[str, pa.Table]]:
     names = batch["chrom"].unique().to_pylist()
     for name in names:
-        yield name, batch if len(names) == 1 else batch.filter(pc.equal(batch["chrom"], name))
+        part = batch if len(names) == 1 else batch.filter(pc.equal(batch["chrom"], name))
+        # The rest of X may come from elsewhere in the file, and belongs between its two pseudo-autosomal ends.
+        gaps = np.flatnonzero((np.diff(part["pos"].to_numpy()) > PAR_GAP) & _is_x(name)) + 1
+        yield from ((name, part.slice(start, stop - start)) for start, stop in pairwise([0, *gaps, len(part)]))
+
+
+def _is_x(name: str) -> bool:
+    return chromosome_key(name) in ("X", "23")
+
+
+def _well_imputed(batch: pa.Table, least: float, n_donors: int, counts: Counter[str]) -> pa.Table:
+    """Without an INFO key, r2 is the dosages' variance over that of certain genotypes. Hard calls pass."""
+    r2, af = batch["r2"].to_numpy().copy(), batch["af"].to_numpy()
+    soft = np.flatnonzero(
+        np.isnan(r2) & (pc.binary_length(batch["calls"]).to_numpy() == 2 * n_donors) & (af * (1 - af) > 0)
+    )
+    if len(soft):
+        codes, ploidy = calls.unpack(batch["calls"].take(soft), n_donors), batch["ploidy"].to_numpy()[soft]
+        r2[soft] = np.var(codes / calls.FULL, axis=1, where=codes >= 0) * ploidy / (af * (1 - af))[soft]
+    counts["variants got their imputation r2 from their dosages"] += len(soft)
+    counts["variants have neither an imputation r2 nor dosages, and pass"] += int(np.isnan(r2).sum())
+    counts[f"records were dropped: imputation r2 below {least:g}"] += int((r2 < least).sum())
+    return batch.filter(~(r2 < least))
 
 
 def _unsorted(path: Path, chrom: str, earlier: int, later: int) -> InputError:
     return InputError(
         f"{path} is not sorted: {chrom}:{later} follows {chrom}:{earlier}. "
-        "Sort it with `bcftools sort` or `plink2 --sort-vars`."
+        f"Sort it with `bcftools sort` or `plink2 {'--merge-par ' * _is_x(chrom)}--sort-vars`."
     )
+
+
+def _hashes_by_site(path: Path) -> Array:
+    """The alleles of one site may share its ID. Whether that is a repeat depends on how many `filter` keeps."""
+    hashes, pos = (
+        column.to_numpy() for column in read_table(path, ["id_hash", "pos"]).select(["id_hash", "pos"]).columns
+    )
+    return np.delete(hashes, np.flatnonzero((hashes[1:] == hashes[:-1]) & (pos[1:] == pos[:-1])))
 
 
 def _repeated_hashes(paths: list[Path], n_variants: int) -> Array:
     n_passes = np.uint64(-(-n_variants // HASHES_IN_MEMORY))
     repeated = []
     for remainder in range(n_passes):
-        columns = (read_table(path, ["id_hash"])["id_hash"].to_numpy() for path in paths)
+        columns = map(_hashes_by_site, paths)
         hashes = np.concatenate([column[column % n_passes == remainder] for column in columns])
         hashes.sort()
         repeated.append(np.unique(hashes[1:][hashes[1:] == hashes[:-1]]))
@@ -106,6 +141,8 @@ def _arrange(pieces: list[Piece], contents: list[dict[str, Any]]) -> list[dict[s
     chromosomes = []
     for key in sorted(found, key=lambda key: key.zfill(3)):
         groups = [group for file in sorted(found[key].values(), key=lambda file: file[0]["first"]) for group in file]
+        if _is_x(key):
+            groups.sort(key=lambda group: group["first"])
         for before, after in pairwise(groups):
             if after["first"] < before["last"] and before["file"] == after["file"]:
                 raise _unsorted(after["file"], after["name"], before["last"], after["first"])

@@ -10,6 +10,7 @@ from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import data_files
 from ebtwas.formats.names import match_ids
 
+GENERIC_NAME = re.compile(r"(?i)cov|peer|factor|^pc|eigenvec")
 CHROMOSOME_PART = re.compile(
     r"(?i)(?:(?:^|[._-])chr(?:om)?_?(?:\d{1,2}|[XYM]|MT)|(?<=pairs)\.(?:\d{1,2}|[XY]))(?=[._-]|$)"
 )
@@ -60,7 +61,9 @@ def pair_covariates(expression: dict[str, Path], given: Sequence[Path], problems
     if not given:
         return {}
     files = name_tissues(given)
-    if len(files) == 1 and (len(expression) == 1 or (given[0].is_file() and not files.keys() & expression.keys())):
+    # In a folder, a file that is named after another tissue is not this one's.
+    for_any = given[0].is_file() or (len(expression) == 1 and GENERIC_NAME.search(next(iter(files))))
+    if len(files) == 1 and for_any and (len(expression) == 1 or not files.keys() & expression.keys()):
         return dict.fromkeys(expression, next(iter(files.values())))
     paired = {}
     names = list(files)
@@ -68,6 +71,7 @@ def pair_covariates(expression: dict[str, Path], given: Sequence[Path], problems
         # Where tissue names run past the first dot, the covariate file's name goes on after them.
         close = [names[at]] if at is not None else [n for n in names if files[n].name.startswith(tissue + ".")]
         close = close or [n for n in names if _shared_stem(files[n], expression[tissue], expression)]
+        close = close or [n for n in names if len(names) == len(expression) == 1 and (tissue in n or n in tissue)]
         if len(close) == 1:
             paired[tissue] = files[close[0]]
         else:

@@ -22,6 +22,7 @@ from ebtwas.store.stages import STAGES, stages_of
 from ebtwas.train.assign import assign_block
 from ebtwas.train.cv import cv_block
 from ebtwas.train.fit import fit_block, options_of
+from ebtwas.train.folds import chosen_folds
 from ebtwas.train.genes import gene_table
 from ebtwas.train.heritability import heritability_block
 from ebtwas.train.ols import ols_block
@@ -115,6 +116,8 @@ def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> Ru
         options_of(run.settings, tissue_names(run))
         if run.is_summary:
             require_fit_for_summary(run.settings)
+        elif stage == "cv":
+            chosen_folds(run)
     commit(run)
     lacking = unfinished(run, stage, blocks)
     _say_what_is_done(run, stage, lacking, len(blocks))

@@ -1,5 +1,6 @@
 """Fold labels, and the scores of out-of-fold predictions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,21 @@ def tissue_folds(observed: Array, n_folds: int, seed: int) -> Array:
     """The paper's scheme: each tissue is split on its own."""
     rng = np.random.default_rng(seed)
     return np.stack([_labels(have, n_folds, rng) for have in observed])
+
+
+def family_folds(n_donors: int, pairs: Sequence[Sequence[int]], n_folds: int, seed: int) -> Array:
+    """One label per donor. Those whom `pairs` connect share one, and the largest families go first."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = coo_array((np.ones(len(pairs)), np.array(pairs, int).reshape(-1, 2).T), (n_donors, n_donors))
+    family = connected_components(links, directed=False)[1]
+    sizes, loads = np.bincount(family), np.zeros(n_folds, int)
+    shuffled, fold = np.random.default_rng(seed).permutation(len(sizes)), np.zeros(len(sizes), int)
+    for at in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
+        fold[at] = loads.argmin()
+        loads[fold[at]] += sizes[at]
+    return fold[family]
 
 
 def inner_folds(train: Array, n_folds: int, seed: int) -> list[Array]:

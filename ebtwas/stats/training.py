@@ -33,8 +33,8 @@ class Options:
 class Estimate:
     weights: Array  # tissues x SNPs
     sd: Array | None = None
-    inclusion: Array | None = None  # one probability per SNP
-    credible_sets: Sequence[Array] = ()  # of SNPs, the likeliest first
+    # Gives each SNP's probability, and credible sets of SNPs. Cross-validation does not ask.
+    fine_mapping: Callable[[], tuple[Array, list[Array]]] | None = None
     tuning: dict[str, float | str] = field(default_factory=dict)
 
 

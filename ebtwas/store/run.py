@@ -16,6 +16,7 @@ from typing import Any
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import write_text
 from ebtwas.formats.files import digest
+from ebtwas.formats.tables.lists import read_folds
 from ebtwas.settings import FIELDS, Settings, names_for
 from ebtwas.stats.methods import METHODS
 from ebtwas.store.parquet import stamps
@@ -185,6 +186,8 @@ class Run:
             if name in names_for(*stages) or getattr(settings, name) != getattr(self.settings, name)
         ]
         paths = filter(None, (getattr(settings, name) for name in fresh))
+        if "folds_file" in fresh and settings.folds_file:
+            settings = replace(settings, folds=len(set(read_folds(Path(settings.folds_file)).values())))
         return replace(self, settings=settings, files=self.files | {path: digest(Path(path)) for path in paths})
 
     def with_current_code(self, stages: Iterable[str], methods: Iterable[str] | None = None) -> "Run":

@@ -20,10 +20,11 @@ class Stage:
     revised_for: str = ""  # an option without which the revision before still holds
 
 
-_FOLDS = ("folds", "folds_by", "seed")
+_FOLDS = ("folds", "folds_by", "seed", "folds_file", "group_relatives")
 STAGES = {
-    "expression": Stage("ingest", reads=names_for("expression")),
-    "genotypes": Stage("ingest", reads=names_for("genotypes")),
+    "expression": Stage("ingest", reads=names_for("expression"), revision=2),
+    "genotypes": Stage("ingest", reads=names_for("genotypes"), revision=2),
+    "relatives": Stage("ingest", ("genotypes",)),
     "filter": Stage(
         "filter", ("genotypes",), names_for("filter"), publishes=("variants",), revision=2, revised_for="snp_list"
     ),

@@ -29,7 +29,7 @@ from ebtwas.workers import run_tasks
 GEUVADIS = Path("/usr/share/doc/qtltools/examples/examples.tar.xz")
 FILES = ("genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz")
 PEERS = ("susieR", "glmnet")
-OURS = {
+OURS: dict[str, dict[str, object]] = {
     "finemap": {"preset": "finemap"},
     "finemap-alone": {"methods": ["finemap-alone"]},
     "stepwise": {"methods": ["ls"]},

@@ -13,7 +13,6 @@ from ebtwas.arrays import Array
 from ebtwas.formats.genotypes.calls import centred_dosages, dosages
 from ebtwas.stats.design import Design, make_design, snp_squares
 from ebtwas.stats.fitting import make_splits
-from ebtwas.stats.folds import donor_folds, tissue_folds
 from ebtwas.stats.heritability import Heritability, heritability, spaced
 from ebtwas.stats.selection import marginal_z
 from ebtwas.stats.training import Training, adjust_expression
@@ -23,6 +22,7 @@ from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SITE
 from ebtwas.store.variants import VariantStore
+from ebtwas.train.folds import fold_labels
 from ebtwas.train.gene_data import Folds, GeneData
 
 
@@ -46,8 +46,7 @@ class DonorCohort:
     @cached_property
     def fold_designs(self) -> list[Design]:
         settings = self.run.settings
-        scheme = donor_folds if settings.folds_by == "donor" else tissue_folds
-        labels = scheme(self.observed, settings.folds, settings.seed)
+        labels = fold_labels(self.run, self.observed)
         return [self.design.restrict(labels != fold) for fold in range(settings.folds)]
 
     def expression(self, genes: Sequence[Gene]) -> Array:
@@ -64,7 +63,7 @@ class DonorCohort:
                     values[inside[:, None], tissue, members] = matrix[rows[inside] % GENES_PER_GROUP]
         return values
 
-    def _adjusted(self, expression: Array) -> tuple[Array, Design]:
+    def adjusted(self, expression: Array) -> tuple[Array, Design]:
         observed = ~np.isnan(expression)
         design = self.design.restrict(observed | ~observed.any(axis=1, keepdims=True))
         return adjust_expression(np.nan_to_num(expression), [design])[0][0], design
@@ -72,12 +71,12 @@ class DonorCohort:
     def heritability(self, genes: Sequence[Gene]) -> Iterator[Heritability]:
         for gene, expression in zip(genes, self.expression(genes), strict=True):
             variants = self.variants.read(gene.candidates()[spaced(gene.n_candidates)])
-            yield heritability(dosages(variants, self.variants.n_donors, np.float32), *self._adjusted(expression))
+            yield heritability(dosages(variants, self.variants.n_donors, np.float32), *self.adjusted(expression))
 
     def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
         """Tissues x variants, which `filter` need not have kept; NaN where there is no test."""
         x = centred_dosages(variants, self.variants.n_donors)
-        return marginal_z(Training(x, *self._adjusted(self.expression([gene])[0]), np.zeros(len(variants))))
+        return marginal_z(Training(x, *self.adjusted(self.expression([gene])[0]), np.zeros(len(variants))))
 
     def load(
         self, genes: Sequence[Gene], folds: Folds = (None,), snps: Sequence[Array] | None = None

@@ -71,13 +71,12 @@ def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
                 "sd": np.nan if outcome.sd is None else outcome.sd[tissues, snps],
                 "marginal_z": z[tissues, given[snps]],
             })  # fmt: skip
-            if outcome.inclusion is not None:
-                likely = np.flatnonzero(outcome.inclusion >= MIN_INCLUSION)
-                inclusion.add(
-                    len(likely), {**loaded.describe(likely), "method": method, "pip": outcome.inclusion[likely]}
-                )
-                for number, members in enumerate(outcome.credible_sets, 1):
-                    pip = outcome.inclusion[members]
+            if outcome.fine_mapping:
+                pips, credible_sets = outcome.fine_mapping()
+                likely = np.flatnonzero(pips >= MIN_INCLUSION)
+                inclusion.add(len(likely), {**loaded.describe(likely), "method": method, "pip": pips[likely]})
+                for number, members in enumerate(credible_sets, 1):
+                    pip = pips[members]
                     sets.add(len(members), {**loaded.describe(members), "method": method, "set": number, "pip": pip})
             sizes = {"n_snps": len(np.unique(snps)), "n_tissues": len(np.unique(tissues))}
             reason = "" if len(snps) else "every weight was shrunk to zero"

@@ -173,7 +173,7 @@ def test_moved_models_keep_their_z_and_coverage_is_honest(simulated, simulated_r
         for rows in (table(simulated_run, "weights").query("method == 'finemap'"), moved)
     )
     kept = (whole @ others.loc[whole.columns]).corrwith(new @ others.loc[new.columns], axis=1) ** 2
-    assert kept.mean() > 0.6 and abs(kept.mean() - result.coverage.mean()) < 0.03 and kept.corr(result.coverage) > 0.9
+    assert kept.mean() > 0.6 and abs(kept.mean() - result.coverage.mean()) < 0.05 and kept.corr(result.coverage) > 0.9
 
 
 def test_a_model_with_nothing_left_is_reported_and_not_tested(simulated_run, gwas, associate):

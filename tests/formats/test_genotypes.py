@@ -77,7 +77,7 @@ def test_fast_path_equals_cyvcf2(rows, order, n_kept, crlf):
         for n, row in enumerate(rows)
     ]
     columns, fast_counts, slow_counts = np.array(order[:n_kept]), Counter(), Counter()
-    fast = vcf_fast.parse(b"\n".join(lines) + b"\n", 7, columns, fast_counts)
+    fast = vcf_fast.parse(b"\n".join(lines) + b"\n", 7, Reading(columns), fast_counts)
     _, slow = vcf.parse_slowly(list(enumerate(lines)), 7, Reading(columns), slow_counts)
     assert not fast.declined and +fast_counts == +slow_counts
     pd.testing.assert_frame_equal(fast.variants.to_pandas(), slow.to_pandas())

@@ -45,7 +45,9 @@ def test_single_effect_equals_the_gaussian_mixture_written_out():
     model = EffectModel(prior, information)
     posterior = model.posterior(score[:, None].astype(np.float32))
     assert posterior.log_factor[0] == pytest.approx(np.log(sum(factors)), abs=1e-4)
-    np.testing.assert_allclose(model.mean(posterior)[:, 0], np.average(means, axis=0, weights=factors), atol=1e-5)
+    np.testing.assert_allclose(
+        model.mean(posterior, np.arange(1))[:, 0], np.average(means, axis=0, weights=factors), atol=1e-5
+    )
 
 
 def test_noise_equals_each_donors_own_inverse():
@@ -65,8 +67,8 @@ def test_noise_equals_each_donors_own_inverse():
 def test_both_presets_find_the_causal_snp_among_more_snps_than_donors(effects):
     data = gene(np.random.default_rng(1), np.array(effects), n_donors=150, n_snps=400)
     fit = fit_finemap(data, Options())
-    assert stepwise(data, 20)[0] == fit.inclusion.argmax() == 5
-    assert fit.inclusion[5] > 0.8
+    assert stepwise(data, 20)[0] == fit.fine_mapping()[0].argmax() == 5
+    assert fit.fine_mapping()[0][5] > 0.8
     np.testing.assert_allclose(fit.weights[:, 5], effects, atol=0.35)
 
 

@@ -1,7 +1,9 @@
 """Finished work is never lost, and never mixed with other work."""
 
+import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
@@ -205,7 +207,10 @@ def test_a_read_only_copy_without_work_serves_all_that_needs_no_genotypes(origin
         ebtwas("report", source, "--out", out / "report.html")
         ebtwas("report", source, "--gene=ENSG00000000000", "--out", out / "gene.png")
         results.append(contents(out, "*.*"))
-    assert results[0] == results[1] and len(results[0]) == 5
+    # The sample checks and the marginal associations of the locus plot need the donors' data.
+    pages = [re.sub(rb"(?s)<h2>Sample checks.*?(?=<h2>)", b"", own.pop(Path("report.html"))) for own in results]
+    assert pages[0] == pages[1] and all(own.pop(Path("gene.png")).startswith(b"\x89PNG") for own in results)
+    assert results[0] == results[1] and len(results[0]) == 3
     monkeypatch.chdir(tmp_path)
     ebtwas("report", run)
     assert "90 donors" in (tmp_path / "run.report.html").read_text()

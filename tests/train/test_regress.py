@@ -43,7 +43,9 @@ def test_ols_coefficients_and_leave_one_out_error(tmp_path, intercept):
     assert result["pmse"] == pytest.approx(np.mean(errors))
 
 
-@pytest.mark.parametrize(("n_predictors", "able"), [(4, METHOD_NAMES), (60, ("utmost", "enet", "finemap"))])
+@pytest.mark.parametrize(
+    ("n_predictors", "able"), [(4, METHOD_NAMES), (60, ("utmost", "enet", "finemap", "finemap-alone"))]
+)
 def test_every_method_runs_or_says_why_not(tmp_path, n_predictors, able):
     paths = write_tables(tmp_path, 40, n_predictors)[2]
     printed = ebtwas(

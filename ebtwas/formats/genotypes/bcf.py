@@ -1,65 +1,120 @@
-"""BCF, through cyvcf2."""
+"""BCF. We split the records ourselves, for parallel reading; cyvcf2 parses all that the fast path declines."""
 
-import warnings
-from collections import Counter, deque
+import re
+import tempfile
+from collections import Counter
 from collections.abc import Iterator
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from ebtwas.errors import InputError
 from ebtwas.formats import bgzf
+from ebtwas.formats.files import first_bytes, open_bytes
 from ebtwas.formats.genotypes.calls import Variant, variant_table
+from ebtwas.formats.genotypes.conventions import R2_KEYS, imputation_r2, passes
 from ebtwas.formats.genotypes.vcf_records import BadRecord, Reading, open_vcf, record_codes
 
-CALLS_PER_BATCH = 2_000_000
-MAX_PIECES = 32
+PIECE_BYTES = 8 << 20
+CHUNK_BYTES = 8 << 20
+LARGEST_RECORD = 256 << 20
 
 
 class BcfFile:
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, [path]
-        self._indexed = bgzf.index_of(path) is not None and path.suffix == ".bcf"  # cyvcf2 goes by the name.
-        reader = self._open()
+        self._index = bgzf.index_of(path) if bgzf.is_block(first_bytes(path)) else None
+        reader = self._open(path)
         self.samples: list[str] = list(reader.samples)
-        self.chromosomes: list[str] = [entry["ID"] for entry in reader.header_iter() if entry["HeaderType"] == "CONTIG"]
+        with open_bytes(path) as stream:
+            self._header = (head := stream.read(9)) + stream.read(int.from_bytes(head[5:], "little"))
+        lines = self._header[9:].decode("utf-8", "ebtwas-legacy").splitlines()
+        self._contigs, self._keys = (
+            _dictionary(lines, "contig", {}),
+            _dictionary(lines, "FILTER|INFO|FORMAT", {"PASS": 0}),
+        )
+        self.chromosomes = list(filter(None, self._contigs))
 
-    def _open(self) -> Any:
+    def _open(self, path: Path | str) -> Any:
         try:
-            return open_vcf(str(self.path))
+            return open_vcf(str(path))
         except Exception:  # cyvcf2 raises a bare Exception.
             raise bgzf.damaged(self.path, "htslib cannot read its header") from None
 
-    def pieces(self) -> list[list[str]]:
-        """Groups of chromosomes; without an index, one empty group that stands for the whole file."""
-        count = min(len(self.chromosomes), MAX_PIECES)
-        by_region = self._indexed and count and not any(":" in name for name in self.chromosomes)
-        if by_region:  # A query by region ends silently at a damaged block, so all blocks are checked first.
-            deque(bgzf.read_blocks(self.path, 0, self.path.stat().st_size), maxlen=0)
-        return [self.chromosomes[first::count] for first in range(count)] if by_region else [[]]
+    def pieces(self) -> list[tuple[int, int] | None]:
+        """Virtual offsets between records, which only an index can tell; None stands for the whole file."""
+        starts = bgzf.record_starts(self._index) if self._index else []
+        if not starts:
+            return [None]
+        edges = {(start >> 16) // PIECE_BYTES: start for start in reversed(starts)} | {0: 0}
+        return list(pairwise([*sorted(edges.values()), self.path.stat().st_size << 16]))
 
-    def _records(self, chromosomes: list[str]) -> Iterator[Any]:
-        reader = self._open()
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "no intervals found")
-                for records in map(reader, chromosomes) if chromosomes else [reader]:
-                    yield from records
-        except Exception:  # cyvcf2 raises a bare Exception.
-            raise bgzf.damaged(self.path, "htslib cannot read a record") from None
+    def _chunks(self, piece: tuple[int, int] | None) -> Iterator[bytes]:
+        if piece is None:
+            with open_bytes(self.path) as stream:
+                yield from iter(lambda: stream.read(CHUNK_BYTES), b"")
+        else:
+            blocks = bgzf.read_virtual(self.path, *piece)
+            yield from map(b"".join, iter(lambda: list(islice(blocks, CHUNK_BYTES // bgzf.MAX_BLOCK)), []))
 
-    def read(self, piece: list[str], reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
-        batch: list[Variant] = []
-        for record in self._records(piece):
-            try:
-                codes, ploidy = record_codes(record, len(record.ALT), reading, counts)
-            except BadRecord as bad:
-                raise InputError(f"{self.path}, record {record.CHROM}:{record.POS}: {bad}.") from None
-            site = (record.CHROM, record.POS, record.ID or ".", record.REF.upper())
-            for alt, row in zip(record.ALT, codes, strict=False):
-                batch.append(Variant(*site, alt.upper(), record.FILTER is None, ploidy, row))
-            if len(batch) * len(reading.columns) >= CALLS_PER_BATCH:
-                yield variant_table(batch)
-                batch = []
-        yield variant_table(batch)
+    def read(self, piece: tuple[int, int] | None, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+        from ebtwas.formats.genotypes import bcf_fast
+
+        names, rest = bcf_fast.Dictionary(self._contigs, self._keys), b""
+        skip = 0 if piece and piece[0] else len(self._header)
+        for chunk in self._chunks(piece):
+            content, skip = rest + chunk[skip:], max(skip - len(chunk), 0)
+            parsed, end = bcf_fast.parse(content, names, len(self.samples), reading, counts)
+            yield parsed.with_others(*self._parse_slowly(parsed.declined, reading, counts))
+            if len(rest := content[end:]) > LARGEST_RECORD:
+                break
+        if rest:
+            raise bgzf.damaged(self.path, "a record is cut off")
+
+    def _parse_slowly(
+        self, records: list[tuple[int, bytes]], reading: Reading, counts: Counter[str]
+    ) -> tuple[list[int], pa.Table]:
+        origins, variants = list[int](), list[Variant]()
+        if not records:
+            return origins, variant_table(variants)
+        with tempfile.TemporaryFile() as scratch:
+            scratch.writelines([self._header, *(content for _, content in records)])
+            scratch.seek(0)
+            reader = self._open(f"/dev/fd/{scratch.fileno()}")
+            for index, _ in records:
+                try:
+                    record = next(reader)
+                    site, alts = (record.CHROM, record.POS, record.ID or ".", record.REF.upper()), record.ALT
+                except Exception:  # cyvcf2 raises a bare Exception.
+                    raise bgzf.damaged(self.path, "htslib cannot read a record") from None
+                try:
+                    codes, ploidy = record_codes(record, len(alts), reading, counts)
+                except BadRecord as bad:
+                    raise InputError(f"{self.path}, record {site[0]}:{site[1]}: {bad}.") from None
+                info = _r2_text(record) if reading.with_r2 else ""
+                for number, (alt, row) in enumerate(zip(alts, codes, strict=False)):
+                    origins.append(index)
+                    r2 = round(imputation_r2(info, number), 6) if info else np.nan
+                    variants.append(Variant(*site, alt.upper(), passes(record.FILTER or "."), ploidy, row, r2))
+            reader.close()
+        return origins, variant_table(variants)
+
+
+def _r2_text(record: Any) -> str:
+    found = {key: np.ravel(value) for key in R2_KEYS if (value := record.INFO.get(key)) is not None}
+    return ";".join(f"{key}={','.join(map(str, values))}" for key, values in found.items())
+
+
+def _dictionary(lines: list[str], kinds: str, numbers: dict[str, int]) -> list[str]:
+    """Records name contigs and keys by number: that of IDX, or else the next one."""
+    for line in lines:
+        if found := re.match(rf"##(?:{kinds})=<(?:.*?,)??ID=([^,>]+)", line):
+            stated = re.search(r",IDX=(\d{1,7})>$", line)
+            numbers.setdefault(found[1], int(stated[1]) if stated else max(numbers.values(), default=-1) + 1)
+    names = [""] * (max(numbers.values(), default=-1) + 1)
+    for name, number in numbers.items():
+        names[number] = name
+    return names

@@ -26,6 +26,7 @@ SCHEMA = pa.schema(
         "af": pa.float64(),  # NaN without calls
         "maf": pa.float64(),
         "calls": pa.binary(),
+        "r2": pa.float64(),  # of imputation, as INFO gives it; NaN if it does not, or if it was not asked for
     }
 )
 _SHIFTS = np.array([0, 2, 4, 6], np.uint8)
@@ -43,6 +44,7 @@ class Variant(NamedTuple):
     passed: bool
     ploidy: int
     codes: Array
+    r2: float = np.nan
 
 
 def frequencies(alt_total: Array, full_total: Array) -> tuple[Array, Array]:
@@ -55,14 +57,14 @@ def frequencies(alt_total: Array, full_total: Array) -> tuple[Array, Array]:
 def variant_table(variants: Sequence[Variant]) -> pa.Table:
     if not variants:
         return SCHEMA.empty_table()
-    *described, rows = zip(*variants, strict=True)
+    *described, rows, r2 = zip(*variants, strict=True)
     codes = np.array(rows, np.int16)
     af, maf = frequencies(np.maximum(codes, 0).sum(axis=1), FULL * (codes >= 0).sum(axis=1))
     hard = ((codes % (FULL // 2) == 0) | (codes < 0)).all(axis=1)
     two_bits = np.pad((codes // (FULL // 2)).astype(np.uint8) & 3, ((0, 0), (0, -codes.shape[1] % 4)))
     packed = two_bits[:, ::4] | two_bits[:, 1::4] << 2 | two_bits[:, 2::4] << 4 | two_bits[:, 3::4] << 6
     calls = [(packed[row] if hard[row] else codes[row].astype("<i2")).tobytes() for row in range(len(codes))]
-    return pa.table([*map(list, described), af, maf, calls], schema=SCHEMA)
+    return pa.table([*map(list, described), af, maf, calls, r2], schema=SCHEMA)
 
 
 def built_ids(variants: pa.Table) -> pa.ChunkedArray:

@@ -13,12 +13,15 @@ from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
 from ebtwas.formats.files import read_lines
 from ebtwas.formats.genotypes.calls import FULL, Variant, variant_table
+from ebtwas.formats.genotypes.conventions import imputation_r2, passes
 from ebtwas.formats.genotypes.vcf_records import MISSING_CALLS, MULTI_ALLELIC, NO_ALT, Reading
+from ebtwas.formats.names import PAR_NAMES, chromosome_key
 
 CALLS_PER_BATCH = 2_000_000
 VARIANTS_PER_PIECE = 50_000
 MAX_PIECES = 16  # Each piece reads the variant file up to its own start.
 MAX_ALTS = 254
+PAR1_END, PAR2_START = 2_800_000, 154_500_000  # in the human genome's builds
 BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 
 
@@ -29,6 +32,16 @@ class Site(NamedTuple):
     ref: str
     alts: list[str]
     passed: bool
+    info: str
+
+
+class Part(NamedTuple):
+    start: int
+    stop: int
+    total: int  # variants in the file
+    multi_allelic: bool  # whether any is
+    par_codes: tuple[str, ...]  # chromosome codes that stand for parts of X
+    x_name: str
 
 
 def read_sites(path: Path, skip: int = 0) -> Iterator[Site]:
@@ -48,8 +61,16 @@ def read_sites(path: Path, skip: int = 0) -> Iterator[Site]:
             if len(fields) < len(columns) or not (fields["POS"].isdecimal() and len(fields["POS"]) < 13):
                 raise InputError(f"{path}, line {number}: expected {' '.join(columns)}. Mend the line.")
             alts = [] if fields["ALT"] in (".", "0") else fields["ALT"].upper().split(",")
-            passed = fields.get("FILTER", ".") in ("PASS", ".")
-            yield Site(fields["CHROM"], int(fields["POS"]), fields["ID"], fields["REF"].upper(), alts, passed)
+            passed = passes(fields.get("FILTER", "."))
+            yield Site(
+                fields["CHROM"],
+                int(fields["POS"]),
+                fields["ID"],
+                fields["REF"].upper(),
+                alts,
+                passed,
+                fields.get("INFO", ""),
+            )
 
 
 class PlinkFiles:
@@ -67,10 +88,12 @@ class PlinkFiles:
                 return path
         raise InputError(f"{self.path.with_suffix(suffixes[0])} does not exist. Put it beside {self.path.name}.")
 
-    def pieces(self) -> list[tuple[int, int, int, bool]]:
-        """First variant, end, the number of variants, and whether any is multi-allelic."""
-        total, multi_allelic = 0, False
+    def pieces(self) -> list[Part]:
+        total, multi_allelic, chromosomes, in_par = 0, False, set[str](), Counter[bool]()
         for site in read_sites(self._sites):
+            chromosomes.add(site.chrom)
+            if site.chrom == "25":
+                in_par[not PAR1_END < site.pos < PAR2_START] += 1
             total += 1
             multi_allelic |= len(site.alts) > 1
             if len(site.alts) > (1 if self.path.suffix == ".bed" else MAX_ALTS) or not all(site.alts):
@@ -82,7 +105,15 @@ class PlinkFiles:
                 self.path, f"its size does not fit the {total:,} variants and {len(self.samples):,} samples listed"
             )
         edges = np.linspace(0, total, min(-(-total // VARIANTS_PER_PIECE), MAX_PIECES) + 1).astype(int).tolist()
-        return [(start, stop, total, multi_allelic) for start, stop in pairwise(edges)]
+        # In other species 25 is an autosome, and its variants lie all along it.
+        is_par = in_par[True] > in_par[False] and not any(name.isdecimal() and int(name) > 26 for name in chromosomes)
+        codes = tuple(
+            name for name in chromosomes if name.upper().removeprefix("CHR") in PAR_NAMES or (is_par and name == "25")
+        )
+        x_name = next(
+            (name for name in chromosomes - set(codes) if chromosome_key(name) in ("X", "23")), "23" if is_par else "X"
+        )
+        return [Part(start, stop, total, multi_allelic, codes, x_name) for start, stop in pairwise(edges)]
 
     def _open(self, total: int, multi_allelic: bool) -> Any:
         import pgenlib
@@ -93,13 +124,17 @@ class PlinkFiles:
             offsets = np.r_[0, sizes.cumsum()].astype(np.uintp)
         return pgenlib.PgenReader(bytes(self.path), len(self.samples), total, allele_idx_offsets=offsets)
 
-    def read(self, piece: tuple[int, int, int, bool], reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
-        start, stop, total, multi_allelic = piece
+    def read(self, piece: Part, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+        start, stop, total, multi_allelic, par_codes, x_name = piece
         hard, dosage = np.empty(len(self.samples), np.int8), np.empty(len(self.samples))
         batch: list[Variant] = []
         try:
             reader = self._open(total, multi_allelic)
             for index, site in enumerate(islice(read_sites(self._sites, start), stop - start), start):
+                chrom = x_name if site.chrom in par_codes else site.chrom
+                if batch and chrom == x_name and site.pos < batch[-1].pos:  # The pseudo-autosomal variants follow X's.
+                    yield variant_table(batch)
+                    batch = []
                 counts[NO_ALT] += not site.alts
                 counts[MULTI_ALLELIC] += len(site.alts) > 1
                 for allele, alt in enumerate(site.alts, 1):
@@ -110,7 +145,8 @@ class PlinkFiles:
                         dosage[:] = hard
                     codes = np.maximum(np.rint(dosage[reading.columns] * (FULL / 2)), -1).astype(np.int16)
                     counts[MISSING_CALLS] += int(np.count_nonzero(codes < 0)) * (allele == 1)
-                    batch.append(Variant(site.chrom, site.pos, site.name, site.ref, alt, site.passed, 2, codes))
+                    r2 = imputation_r2(site.info, allele - 1) if reading.with_r2 else np.nan
+                    batch.append(Variant(chrom, site.pos, site.name, site.ref, alt, site.passed, 2, codes, r2))
                 if len(batch) * len(reading.columns) >= CALLS_PER_BATCH:
                     yield variant_table(batch)
                     batch = []

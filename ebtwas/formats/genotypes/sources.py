@@ -62,11 +62,13 @@ def open_genotypes(paths: Sequence[Path]) -> list[GenotypeFile]:
     return files
 
 
-def split_into_pieces(files: Sequence[GenotypeFile], donors: Sequence[str], use_ds: bool = True) -> list[Piece]:
+def split_into_pieces(
+    files: Sequence[GenotypeFile], donors: Sequence[str], use_ds: bool = True, with_r2: bool = False
+) -> list[Piece]:
     pieces = []
     for file in files:
         column = {sample: index for index, sample in enumerate(file.samples)}
-        reading = Reading(np.array([column[donor] for donor in donors]), use_ds)
+        reading = Reading(np.array([column[donor] for donor in donors]), use_ds, with_r2)
         pieces += [Piece(file, part, reading) for part in file.pieces()]
     return pieces
 
@@ -91,13 +93,23 @@ def _expand(path: Path) -> list[Path]:
 
 def _open(path: Path) -> GenotypeFile:
     with open_bytes(path) as stream:
-        magic = stream.read(4)
+        magic = stream.read(20)
     file: GenotypeFile
     if magic.startswith(b"BCF"):
         file = BcfFile(path)
     elif magic.startswith(b"\x6c\x1b"):
         file = PlinkFiles(path)
-    elif magic.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in magic:
+    elif magic[16:] == b"bgen" or path.suffix.lower() == ".bgen":
+        raise InputError(
+            f"{path} is BGEN, which is not read. Convert it, with ref-last if the last allele is REF: "
+            f"`plink2 --bgen {path} ref-first --sample {path.with_suffix('.sample')} --make-pgen "
+            f"--out {path.with_suffix('')}`."
+        )
+    elif magic.startswith((b"COREARRAY", b"\x89HDF", b"PAR1")):
+        raise InputError(
+            f"{path} is GDS, HDF5 or Parquet, which is not read for genotypes. Convert it to VCF or .pgen."
+        )
+    elif magic.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in magic[:4]:
         raise InputError(f"{path} is UTF-16 or binary, and a VCF is UTF-8 text. Convert it with `iconv`.")
     else:
         file = VcfFile(path)

@@ -14,13 +14,15 @@ from ebtwas.errors import InputError
 from ebtwas.formats import bgzf, line_ranges
 from ebtwas.formats.files import first_bytes, read_lines
 from ebtwas.formats.genotypes.calls import Variant, variant_table
+from ebtwas.formats.genotypes.conventions import DOSAGE_FIELDS, imputation_r2, passes
 from ebtwas.formats.genotypes.vcf_records import BadRecord, Reading, open_vcf, record_codes
 
 # With this header, faults in INFO and undeclared contigs or tags, which do not touch a dosage, cannot stop a run.
 PLAIN_HEADER = (
     "##fileformat=VCFv4.2\n##contig=<ID=1>\n"
-    '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n##FORMAT=<ID=DS,Number=.,Type=Float,Description="">\n'
-    "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT"
+    '##FORMAT=<ID=GT,Number=1,Type=String,Description="">\n'
+    + "".join(f'##FORMAT=<ID={key},Number=.,Type=Float,Description="">\n' for key in (*DOSAGE_FIELDS, "AP2"))
+    + "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT"
 )
 
 
@@ -65,18 +67,26 @@ class VcfFile:
 
         lines_before = 0
         for chunk in line_ranges.read_chunks(self.path, *piece):
-            parsed = vcf_fast.parse(chunk, len(self.samples), reading.columns, counts)
+            parsed = vcf_fast.parse(chunk, len(self.samples), reading, counts)
             try:
+                self._require_same_samples(parsed.declined)
                 origins, variants = parse_slowly(parsed.declined, len(self.samples), reading, counts)
             except BadLine as bad:
                 number = line_ranges.first_line_number(self.path, piece[0]) + lines_before + bad.index
                 raise InputError(f"{self.path}, line {number} ({bad.site}): {bad.problem}.") from None
             lines_before += parsed.n_lines
-            if not origins:
-                yield parsed.variants
-            else:
-                order = np.argsort(np.r_[parsed.taken, origins], kind="stable")
-                yield pa.concat_tables([parsed.variants, variants]).take(order)
+            yield parsed.with_others(origins, variants)
+
+    def _require_same_samples(self, lines: list[tuple[int, bytes]]) -> None:
+        """Files that were joined with `cat` repeat their header."""
+        for index, line in lines:
+            text = line.lstrip(b"\xef\xbb\xbf")
+            if (
+                text.startswith(b"#CHROM")
+                and text.decode("utf-8", "ebtwas-legacy").rstrip().split("\t")[9:] != self.samples
+            ):
+                problem = "a second header, with other samples or another order. Give the parts as files of their own"
+                raise BadLine(index, line, problem)
 
 
 def parse_slowly(
@@ -99,17 +109,16 @@ def parse_slowly(
             scratch.write(b"1\t1\t.\tA\tC\t.\t.\t.\t" + calls + b"\n")
         scratch.seek(0)
         reader = open_vcf(f"/dev/fd/{scratch.fileno()}")
-        for (index, line), (chrom, pos, name, ref, alt, _, filters) in zip(records, sites, strict=True):
+        for (index, line), (chrom, pos, name, ref, alt, _, filters, info) in zip(records, sites, strict=True):
             alts = [] if alt == "." else alt.upper().split(",")
             try:
                 codes, ploidy = record_codes(next_record(reader), len(alts), reading, counts)
             except BadRecord as bad:
                 raise BadLine(index, line, str(bad)) from None
-            for allele, row in zip(alts, codes, strict=False):
+            for number, (allele, row) in enumerate(zip(alts, codes, strict=False)):
                 origins.append(index)
-                variants.append(
-                    Variant(chrom, int(pos), name, ref.upper(), allele, filters in ("PASS", "."), ploidy, row)
-                )
+                r2 = imputation_r2(info, number) if reading.with_r2 else np.nan
+                variants.append(Variant(chrom, int(pos), name, ref.upper(), allele, passes(filters), ploidy, row, r2))
         reader.close()
     return origins, variant_table(variants)
 
@@ -131,10 +140,12 @@ def _split_line(index: int, line: bytes, n_samples: int) -> tuple[list[str], byt
             line,
             f"{n_fields} fields, but the header has {9 + n_samples}. Mend the record or copy the file again",
         )
-    *site, _, calls = line.split(b"\t", 8)
+    *site, calls = line.split(b"\t", 8)
     if not (site[1].isdigit() and len(site[1]) < 13 and all(site[:5])) or b"\0" in line:
         raise BadLine(index, line, "CHROM, POS, ID, REF or ALT is not valid. Mend the record")
     keys = calls[: calls.index(b"\t")].split(b":")
+    if keys[0] == b"GT":  # From VCF 4.4 on, the first allele may have a phasing mark too.
+        calls = calls.replace(b"\t|", b"\t").replace(b"\t/", b"\t")
     # cyvcf2 holds alleles in 16 bits, where a huge number would wrap round to a valid one.
     huge_allele = keys[0] == b"GT" and re.search(rb"[\t/|]\d{4}", calls)
     if b"\t\t" in calls or len(set(keys)) < len(keys) or b"GT" in keys[1:] or huge_allele:

@@ -1,82 +1,85 @@
-"""A compiled reader for the common VCF line: one ALT, FORMAT GT, and diploid calls. It declines all others."""
+"""A compiled reader for the common VCF line: one ALT, and diploid calls with any FORMAT. It declines all others."""
 
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled
-from ebtwas.formats.genotypes.calls import SCHEMA, frequencies
-from ebtwas.formats.genotypes.vcf_records import HALF_CALLS, MISSING_CALLS
+from ebtwas.formats.genotypes.calls import FULL
+from ebtwas.formats.genotypes.conventions import PASSING, imputation_r2s
+from ebtwas.formats.genotypes.packing import (
+    FIELD,
+    HALF,
+    HALF_MISSING,
+    MISSING,
+    N_BYTES,
+    TAKEN,
+    Parsed,
+    pack,
+    strings,
+    table_of,
+    with_room,
+)
+from ebtwas.formats.genotypes.vcf_records import Reading
 
-TAB, NEWLINE, RETURN, COMMA, DOT, SLASH, BAR, ZERO, ONE, HASH = b"\t\n\r,./|01#"
-PASS = int.from_bytes(b"PASS", "big")
-GT = int.from_bytes(b"GT", "big")
-# Columns of the kernel's per-line numbers; the first ten hold where the line's first ten fields start.
-END, TAKEN, POS, PASSED, ALT_COUNT, N_MISSING, N_HALF = range(10, 17)
+TAB, NEWLINE, RETURN, COMMA, DOT, SLASH, BAR, ZERO, ONE, HASH, COLON = b"\t\n\r,./|01#:"
+GT, DS, HDS, GP, ADS, AP, AP1 = (
+    int.from_bytes(key, "big") for key in (b"GT", b"DS", b"HDS", b"GP", b"ADS", b"AP", b"AP1")
+)
+# Columns of the kernel's numbers for each line. The first ten hold where its first ten fields start.
+END, POS = 10, 11
+WIDTH = 18
 
 
-@dataclass(frozen=True)
-class Parsed:
-    variants: pa.Table
-    taken: Array  # the line of each variant
-    declined: list[tuple[int, bytes]]
-    n_lines: int
-
-
-def parse(text: bytes, n_samples: int, columns: Array, counts: Counter[str]) -> Parsed:
+def parse(text: bytes, n_samples: int, reading: Reading, counts: Counter[str]) -> Parsed:
     """`text` is whole lines."""
     data = np.frombuffer(text, np.uint8)
-    lines, packed = _scan(data, n_samples, columns)
+    lines, packed = _scan(data, n_samples, reading.columns.astype(np.uint32), reading.use_ds)
     taken = np.flatnonzero(lines[:, TAKEN])
     declined = [(int(row), text[lines[row, 0] : lines[row, END]]) for row in np.flatnonzero(lines[:, TAKEN] == 0)]
     fast = lines[taken]
-    chrom, file_id, ref, alt = (_strings(data, fast[:, field], fast[:, field + 1] - 1) for field in (0, 2, 3, 4))
-    af, maf = frequencies(fast[:, ALT_COUNT], 2 * (len(columns) - fast[:, N_MISSING]))
-    offsets = np.arange(len(taken) + 1, dtype=np.int32) * np.int32(packed.shape[1])
-    calls = pa.Array.from_buffers(pa.binary(), len(taken), [None, pa.py_buffer(offsets), pa.py_buffer(packed)])
-    counts[MISSING_CALLS] += int(fast[:, N_MISSING].sum())
-    counts[HALF_CALLS] += int(fast[:, N_HALF].sum())
-    described = [chrom, fast[:, POS], file_id, pc.ascii_upper(ref), pc.ascii_upper(alt), fast[:, PASSED] == 1]
-    variants = pa.table([*described, np.full(len(taken), 2, np.int8), af, maf, calls], schema=SCHEMA)
-    return Parsed(variants, taken, declined, len(lines))
 
+    def field(number: int) -> object:
+        return strings(data, fast[:, number], fast[:, number + 1] - 1)
 
-def _strings(data: Array, starts: Array, ends: Array) -> pa.Array:
-    offsets = np.r_[0, np.cumsum(ends - starts)].astype(np.int32)
-    gathered = data[np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)]
-    return pa.StringArray.from_buffers(len(starts), pa.py_buffer(offsets), pa.py_buffer(gathered))
+    sites = {
+        "chrom": field(0), "pos": fast[:, POS], "file_id": field(2), "ref": field(3), "alt": field(4),
+        "passed": pc.match_substring_regex(field(6), PASSING),
+        "r2": imputation_r2s(field(7)) if reading.with_r2 else np.full(len(fast), np.nan),
+    }  # fmt: skip
+    return Parsed(table_of(fast, packed, sites, len(reading.columns), counts), taken, declined, len(lines))
 
 
 @compiled
-def _scan(data: Array, n_samples: int, columns: Array) -> tuple[Array, Array]:
-    most = len(data) // (4 * n_samples) + 1
-    lines = np.zeros((most, N_HALF + 1), np.int64)
-    packed = np.zeros((most, (len(columns) + 3) // 4), np.uint8)
-    calls = np.empty(n_samples, np.uint8)
-    kept = np.zeros(4 * packed.shape[1], np.uint8)
-    unsigned_columns = columns.astype(np.uint32)
-    at = n_lines = n_taken = 0
+def _scan(data: Array, n_samples: int, columns: Array, use_ds: bool) -> tuple[Array, Array]:
+    lines, packed = np.zeros((len(data) // (4 * n_samples) + 1, WIDTH), np.int64), np.empty(len(data) // 8, np.uint8)
+    codes, kept = np.empty(n_samples, np.int16), np.zeros((len(columns) + 3) // 4 * 4, np.int16)
+    at = n_lines = used = 0
     while at < len(data):
         if n_lines == len(lines):
             lines = np.concatenate((lines, np.zeros_like(lines)))
-        line = lines[n_lines]
+        line, end = lines[n_lines], -1
         line[0] = at
-        end = _read_line(data, line, calls) if _read_site(data, line) else -1
+        if data[-1] == NEWLINE and _read_site(data, line):
+            has_gt, n_keys, place = _read_format(data, line, use_ds)
+            if has_gt and n_keys == 1:
+                end = _read_calls(data, line[9], codes)
+            elif has_gt or place >= 0:
+                end = _read_cells(data, line[9], codes, has_gt, n_keys, place, line[FIELD])
         if end < 0:
             end = at
             while end < len(data) and data[end] != NEWLINE:
                 end += 1
         else:
-            _pack(calls, unsigned_columns, kept, packed[n_taken], line)
-            n_taken += 1
+            packed = with_room(packed, used, 2 * len(kept))
+            pack(codes, columns, kept, packed[used:], line)
+            used += line[N_BYTES]
         line[END] = end
         at = end + 1
         n_lines += 1
-    return lines[:n_lines], packed[:n_taken]
+    return lines[:n_lines], packed[:used]
 
 
 @compiled
@@ -85,37 +88,60 @@ def _read_site(data: Array, line: Array) -> bool:
     if data[at] == HASH:
         return False
     for field in range(9):
-        start, word = at, 0
-        while at < len(data) and data[at] != TAB:
+        start = at
+        while data[at] != TAB:
             byte = data[at]
-            if byte == NEWLINE or (field < 5 and not 32 < byte < 127) or (field == 4 and byte == COMMA):
+            if byte == NEWLINE or byte == 0 or (field < 5 and not 32 < byte < 127) or (field == 4 and byte == COMMA):
                 return False
             if field == 1:
                 if not ZERO <= byte <= ZERO + 9 or at - start > 11:
                     return False
                 line[POS] = 10 * line[POS] + byte - ZERO
-            if at - start < 7:
-                word = word << 8 | byte
             at += 1
-        if at == len(data) or at == start or (field == 4 and word == DOT) or (field == 8 and word != GT):
+        if at == start or (field == 4 and at == start + 1 and data[start] == DOT):
             return False
-        if field == 6:
-            line[PASSED] = word in (PASS, DOT)
         at += 1
         line[field + 1] = at
     return True
 
 
 @compiled
-def _read_line(data: Array, line: Array, calls: Array) -> int:
-    """Fill `calls` with 0, 1, 2, 3 for missing or 7 for half missing. Return where the line ends, or -1."""
-    n_samples = len(calls)
-    end = line[9] + 4 * n_samples - 1
+def _read_format(data: Array, line: Array, use_ds: bool) -> tuple[bool, int, int]:
+    """Whether GT leads, the number of keys, and the place of the best dosages or -1. Odd keys give (False, 0, -1)."""
+    has_gt, n_keys, word, place, best, has_other = False, 0, 0, -1, 4, False
+    for at in range(line[8], line[9]):
+        if data[at] != COLON and data[at] != TAB:
+            word = (word & 0xFFFFFF) << 8 | data[at]
+            continue
+        kind = 1 if word == DS else 2 if word == HDS else 3 if word == GP else 5
+        if (word == GT and n_keys) or kind == best or word == 0:
+            return False, 0, -1
+        has_gt, has_other = has_gt or word == GT, has_other or word in (ADS, AP, AP1)
+        if use_ds and kind < best:
+            place, best = n_keys, kind
+        n_keys, word = n_keys + 1, 0
+    if use_ds and has_other and best > 2:
+        return False, 0, -1
+    line[FIELD] = best % 4
+    return has_gt, n_keys, place
+
+
+@compiled
+def _line_end(data: Array, at: int) -> int:
+    if data[at] == RETURN:
+        at += 1
+    return at if data[at] == NEWLINE else -1
+
+
+@compiled
+def _read_calls(data: Array, start: int, codes: Array) -> int:
+    """Of a line with GT alone, whose calls lie four bytes apart. Return where the line ends, or -1."""
+    end = start + 4 * len(codes) - 1
     if end >= len(data):
         return -1
-    words = data[line[9] : end + 1].view(np.uint32)
+    words = data[start : end + 1].view(np.uint32)
     invalid = tabs = np.uint32(0)
-    for sample in range(n_samples):
+    for sample in range(len(codes)):
         word = words[sample]
         first, mark, second = np.uint8(word), np.uint8(word >> 8), np.uint8(word >> 16)
         first_missing, second_missing = first == DOT, second == DOT
@@ -123,27 +149,76 @@ def _read_line(data: Array, line: Array, calls: Array) -> int:
         valid &= (((second | 1) == ONE) | second_missing) & ((mark == SLASH) | (mark == BAR))
         invalid |= np.uint32(not valid)
         tabs += np.uint32(np.uint8(word >> 24) == TAB)
-        calls[sample] = (
-            ((first & 1) + (second & 1)) | 3 * (first_missing | second_missing) | 4 * (first_missing != second_missing)
-        )
-    if invalid or tabs != n_samples - 1 or data[end] == TAB:
-        return -1
-    if data[end] == RETURN and end + 1 < len(data):
-        end += 1
-    return end if data[end] == NEWLINE else -1
+        gap = np.int16(MISSING if first_missing == second_missing else HALF_MISSING)
+        codes[sample] = gap if first_missing | second_missing else np.int16(((first & 1) + (second & 1)) * HALF)
+    return -1 if invalid or tabs != len(codes) - 1 else _line_end(data, end)
 
 
 @compiled
-def _pack(calls: Array, columns: Array, kept: Array, packed: Array, line: Array) -> None:
-    for donor in range(len(columns)):
-        kept[donor] = calls[columns[donor]]
-    total = missing = half = 0
-    for donor in range(len(kept)):
-        total += kept[donor] & 3
-        missing += kept[donor] >= 3
-        half += kept[donor] >> 2
-    words = kept.view(np.uint32)
-    for index in range(len(packed)):
-        word = words[index] & 0x03030303
-        packed[index] = (word | word >> 6 | word >> 12 | word >> 18) & 0xFF
-    line[TAKEN], line[ALT_COUNT], line[N_MISSING], line[N_HALF] = 1, total - 3 * missing, missing, half
+def _read_cells(data: Array, start: int, codes: Array, has_gt: bool, n_keys: int, place: int, kind: int) -> int:
+    """Of a line with several keys. The data end in a newline, at which every loop here stops."""
+    at, one, any_dosage = np.uint64(start), np.uint64(1), place < 0
+    for sample in range(len(codes)):
+        code, key = MISSING, 0
+        if has_gt:
+            first = data[at]
+            if not ((first | 1) == ONE or first == DOT) or not (data[at + one] == BAR or data[at + one] == SLASH):
+                return -1
+            second = data[at + one + one]
+            if not ((second | 1) == ONE or second == DOT):
+                return -1
+            gaps = np.int64(first == DOT) + (second == DOT)
+            code = ((first & 1) + (second & 1)) * HALF if gaps == 0 else MISSING if gaps == 2 else HALF_MISSING
+            at += np.uint64(3)
+            if data[at] > RETURN and data[at] != COLON:
+                return -1
+        elif data[at] <= RETURN:
+            return -1
+        while key < place and data[at] > RETURN:
+            key += data[at] == COLON
+            at += one
+        if key == place:
+            if data[at] == DOT and not ZERO <= data[at + one] <= ZERO + 9:
+                at += one
+            else:
+                at, dosage = _read_dosage(data, at, kind)
+                if dosage < 0:
+                    return -1
+                code, any_dosage = min(int(np.rint(dosage * HALF)), FULL), True
+            if data[at] > RETURN and data[at] != COLON:
+                return -1
+        while data[at] > RETURN:
+            key += data[at] == COLON
+            at += one
+        codes[sample] = code
+        if key >= n_keys or (data[at] == TAB) == (sample == len(codes) - 1):
+            return -1
+        if sample < len(codes) - 1:
+            if data[at] != TAB:
+                return -1
+            at += one
+    return _line_end(data, np.int64(at)) if any_dosage else -1
+
+
+@compiled
+def _read_dosage(data: Array, at: np.uint64, kind: int) -> tuple[np.uint64, float]:
+    """From DS, HDS or GP, which have `kind` values. Negative if they are not plain, or make no dosage."""
+    one, total, weighted = np.uint64(1), 0.0, 0.0
+    for index in range(kind):
+        if index:
+            if data[at] != COMMA:
+                return at, -1.0
+            at += one
+        digits, scale, first = 0, 1, at
+        while ZERO <= data[at] <= ZERO + 9:
+            digits, at = 10 * digits + data[at] - ZERO, at + one
+        if data[at] == DOT:
+            at += one
+            while ZERO <= data[at] <= ZERO + 9:
+                digits, scale, at = 10 * digits + data[at] - ZERO, 10 * scale, at + one
+        if at - first > 15 or at == first or (scale == 1 and data[first] == DOT):
+            return at, -1.0
+        value = np.float64(np.float32(digits / scale))  # as htslib holds it
+        total, weighted = total + value, weighted + index * value
+    dosage = total if kind < 3 else weighted if abs(total - 1) < 0.05 else -1.0
+    return at, dosage if dosage <= 2.01 else -1.0

@@ -1,4 +1,4 @@
-"""Gene positions and names, from GTF, GFF3 or BED."""
+"""Gene positions and names, from GTF, GFF3, BED or a table with named columns."""
 
 import re
 from collections.abc import Iterator
@@ -10,10 +10,21 @@ from ebtwas.errors import InputError
 from ebtwas.formats.files import read_lines
 from ebtwas.formats.names import without_version
 from ebtwas.formats.tables.numbers import NumberReader, looks_numeric
-from ebtwas.formats.tables.table import Delimited
+from ebtwas.formats.tables.table import CHROMOSOME_LABELS, Delimited, Table, clean
 
 GENE_ID = re.compile(r'(?:^|;)\s*gene_id[ =]"?([^";]+)')
+GFF_ID = re.compile(r"(?:^|;)\s*ID=(?:gene[:-])?([^;]+)")  # Ensembl and RefSeq put a prefix before it.
 GENE_NAME = re.compile(r'(?:^|;)\s*(?:gene_name|Name)[ =]"?([^";]+)')
+COLUMNS = {
+    "gene": ("geneid", "genestableid", "genestableidversion", "ensemblgeneid", "phenotypeid", "gene", "id", "name"),
+    "chrom": (*CHROMOSOME_LABELS, "chromosomescaffoldname", "chromosomename"),
+    "start": ("start", "genestartbp", "startposition", "genestart", "txstart", "left", "s1", "tss", "pos"),
+    "end": ("end", "geneendbp", "endposition", "geneend", "txend", "stop", "right", "s2", "tss", "pos"),
+    "strand": ("strand",),
+    "name": ("genename", "externalgenename", "hgncsymbol", "genesymbol", "symbol"),
+    "kind": ("genetype", "genebiotype", "biotype"),
+}
+STRANDS = {"+": "+", "1": "+", "+1": "+", "-": "-", "-1": "-"}
 GENE_TYPE = re.compile(r'(?:^|;)\s*(?:gene_type|gene_biotype|biotype)[ =]"?([^";]+)')
 
 
@@ -53,10 +64,12 @@ class Annotation:
         first = next((line for _, line in read_lines(path) if line.strip() and not line.startswith("#")), "")
         fields = first.split("\t")
         is_gtf = len(fields) >= 9 and fields[3].isdigit() and not looks_numeric(fields[2])
-        for gene, feature in _gtf_features(path) if is_gtf else _bed_features(path):
+        for gene, feature in _gtf_features(path) if is_gtf else _named_features(path) or _bed_features(path):
             self._add(without_version(gene), feature)
         if not self._genes:
-            raise InputError(f"{path} has no genes. Give a GTF with gene_id attributes, or a BED with IDs in column 4.")
+            raise InputError(
+                f"{path} has no genes. Give a GTF or GFF3, a BED, or a table with gene_id, chr, start and end."
+            )
 
     def _add(self, gene: str, feature: _Feature) -> None:
         known = self._genes.setdefault(gene, feature)
@@ -103,13 +116,40 @@ def _gtf_features(path: Path) -> Iterator[tuple[str, _Feature]]:
         fields = line.split("\t")
         if len(fields) < 9:
             raise InputError(f"{path}, line {number}: {len(fields)} fields, where a GTF has 9. Mend the line.")
-        if gene := GENE_ID.search(fields[8]):
+        is_gene = fields[2].lower().endswith("gene")
+        if gene := GENE_ID.search(fields[8]) or (GFF_ID.search(fields[8]) if is_gene else None):
             name, kind = (found[1] if (found := key.search(fields[8])) else "" for key in (GENE_NAME, GENE_TYPE))
             start, end = numbers.position(fields[3], number, "start"), numbers.position(fields[4], number, "end")
             yield (
                 gene[1],
-                _Feature(fields[0], start - 1, end, fields[6], name, fields[2] == "gene", number, kind),
+                _Feature(fields[0], start - 1, end, fields[6], name, is_gene, number, kind),
             )
+
+
+def _named_features(path: Path) -> list[tuple[str, _Feature]]:
+    """As PredictDB's, BioMart's or Matrix eQTL's table. Positions count from 1, unless it is laid out as BED."""
+    table = Table(path)
+    columns = {role: at for role, labels in COLUMNS.items() if (at := table.column(*labels)) is not None}
+    if not {"gene", "chrom", "start", "end"} <= columns.keys():
+        return []
+    is_bed = [columns[role] for role in ("chrom", "start", "end")] == [0, 1, 2]
+    numbers, features = NumberReader(path, table.delimiter), []
+    for line, cells in table.rows():
+        row = {role: clean(cells[at]) for role, at in columns.items()}
+        start, end = (numbers.position(row[role], line, role) for role in ("start", "end"))
+        strand = STRANDS.get(row.get("strand", ""), "") or next(
+            (c for c in cells[4:6] if is_bed and c in ("+", "-")), "."
+        )
+        # featureCounts' SAF has a row for each exon, and the gene spans them.
+        is_gene = table.labels[:5] != ["geneid", "chr", "start", "end", "strand"]
+        start -= not is_bed and (strand != "." or start == end)
+        features.append(
+            (
+                row["gene"],
+                _Feature(row["chrom"], start, end, strand, row.get("name", ""), is_gene, line, row.get("kind", "")),
+            )
+        )
+    return features
 
 
 def _bed_features(path: Path) -> Iterator[tuple[str, _Feature]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,22 @@ from ebtwas.errors import InputError
 from ebtwas.formats.files import first_bytes
 from ebtwas.formats.tables.annotation import Locus, bed_locus
 from ebtwas.formats.tables.numbers import NumberReader
-from ebtwas.formats.tables.table import Table, clean, label, require_unique
+from ebtwas.formats.tables.table import CHROMOSOME_LABELS, Table, clean, label, require_unique
 
-CHROMOSOME_LABELS = ("chr", "chrom", "chromosome", "seqname", "seqnames", "contig")
-DESCRIPTIONS = ("description", "genename", "genesymbol", "symbol", "name", "gid", "groupid", "length", "strand")
+FEATURE_COUNTS = ["chr", "start", "end", "strand"]  # after the gene ID, each with a value for every exon
+DESCRIPTIONS = (
+    "description",
+    "genename",
+    "genesymbol",
+    "symbol",
+    "name",
+    "gid",
+    "groupid",
+    "length",
+    "strand",
+    "genetype",
+    "transcriptids",
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,9 @@ class ExpressionFile:
         ):
             self._first_sample += 2
         self._first_sample += 1
+        self._has_exons = [label(name) for name in self._header[offset + 1 : offset + 5]] == FEATURE_COUNTS
+        if self._has_exons:
+            self.has_positions, self._chrom_column, self._first_sample = True, offset + 1, offset + 5
         while self._first_sample < len(self._header) and label(self._header[self._first_sample]) in DESCRIPTIONS:
             self._first_sample += 1
         self._promised_genes = self._read_gct_sizes()
@@ -97,13 +113,24 @@ class ExpressionFile:
             raise InputError(f"{self.path} is damaged Parquet ({error}). Write or copy it again.") from None
 
     def _parquet_rows(self, table: pa.Table) -> Iterator[tuple[int, list[str]]]:
-        columns = [table[name].to_pylist() for name in self._header[: self._gene_column + 1]]
+        columns = [table[name].to_pylist() for name in self._header[: self._first_sample]]
         return enumerate((["" if v is None else str(v) for v in row] for row in zip(*columns, strict=True)), 1)
 
     def chromosomes(self) -> Iterator[str]:
         """Each gene's chromosome, read lazily; its ID instead where the file has no positions."""
         rows = self._table.rows() if self._table else self._parquet_rows(self._parquet_table())
-        return (clean(cells[self._chrom_column]) for _, cells in rows)
+        return (clean(cells[self._chrom_column]).partition(";")[0] for _, cells in rows)
+
+    def first_cells(self) -> dict[str, list[str]]:
+        """The top of the first few columns, by name."""
+        rows = self._table.rows() if self._table else self._parquet_rows(self._parquet_table())
+        return dict(
+            zip(
+                self._header[:6],
+                map(list, zip(*(map(clean, cells[:6]) for _, cells in islice(rows, 50)), strict=True)),
+                strict=False,
+            )
+        )
 
     def read(self) -> Expression:
         parquet = None if self._table else self._parquet_table()
@@ -112,7 +139,19 @@ class ExpressionFile:
         for line, cells in self._table.rows() if self._table else self._parquet_rows(parquet):
             genes.append(clean(cells[self._gene_column]))
             lines.append(line)
-            if self.has_positions:
+            if self._has_exons:
+                chroms, starts, ends, strands = (clean(cell).split(";") for cell in cells[self._chrom_column :][:4])
+                own = [
+                    [
+                        numbers.position(cell, line, "position")
+                        for cell, chrom in zip(side, chroms, strict=False)
+                        if chrom == chroms[0]
+                    ]
+                    for side in (starts, ends)
+                ]
+                tss = max(own[1]) if strands[0] == "-" else min(own[0])
+                loci.append(bed_locus(self.path, line, chroms[0], tss, tss))
+            elif self.has_positions:
                 chrom, start, end = cells[self._chrom_column : self._gene_column]
                 interval = numbers.position(start, line, "start"), numbers.position(end, line, "end")
                 loci.append(bed_locus(self.path, line, clean(chrom), *interval))

@@ -64,3 +64,15 @@ def read_sample_sizes(path: Path) -> dict[str, float]:
             raise InputError(f"{path}, line {line}: give each tissue once, with a whole number of 3 or more people.")
         sizes[tissue] = float(cell)
     return sizes
+
+
+def read_folds(path: Path) -> dict[str, int]:
+    """Each donor's fold, numbered from 0 in the order of the labels."""
+    labels: dict[str, str] = {}
+    for line, (donor, fold) in _columns(path, [(*DONOR_LABELS, *SAMPLE_LABELS, "id"), ("fold", "folds", "group")]):
+        if labels.setdefault(donor, fold) != fold:
+            raise InputError(f"{path}, line {line}: donor '{donor}' has a second fold. Keep one.")
+    distinct = sorted(set(labels.values()), key=lambda fold: fold.zfill(9))
+    if not 2 <= len(distinct) <= 100:
+        raise InputError(f"{path} has {len(distinct)} folds. Give two columns, donor and fold, with 2 to 100 folds.")
+    return {donor: distinct.index(fold) for donor, fold in labels.items()}

@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -15,7 +15,13 @@ from ebtwas.formats.tables.numbers import is_missing, looks_numeric
 
 SAMPLED_LINES = 40
 SPACES = " "
-ID_LABELS = ("id", "iid", "sample", "sampleid", "donor", "donorid", "geneid")
+ID_LABELS = (
+    "id", "iid", "sample", "sampleid", "donor", "donorid", "geneid", "eid", "feid", "subject", "subjectid", "subjid",
+    "participant", "participantid", "individual", "individualid", "patientid", "phenotypeid", "entrezid", "entrez",
+)  # fmt: skip
+# What R, readr, data.table and pandas call the column of row numbers that they wrote, once they have read it again.
+NUMBERING_LABELS = ("x", "x1", "1", "v1", "index", "level0", "row", "rownumber", "rownames", "no", "nr")
+CHROMOSOME_LABELS = ("chr", "chrom", "chromosome", "seqname", "seqnames", "contig")
 DECIMAL_COMMA = re.compile(r"(?<!\S)-?\d+,\d+(e[-+]?\d+)?(?!\S)", re.IGNORECASE)
 CONTENT = re.compile(r'[^\s,;"]')
 Row = tuple[int, list[str]]
@@ -101,6 +107,9 @@ class Table(Delimited):
             is_prose = cells[0].startswith("# ") or cells[0] == "#" or len(cells) != len(following)
             if self.delimiter == SPACES and len(cells) == len(following):
                 is_prose = is_prose or not any(map(looks_numeric, following))
+            # Neither R's short header nor one above a covariate of repeated categories is a title.
+            is_short = len(cells) == len(following) - 1 and self.delimiter != SPACES and not cells[0].startswith("# ")
+            is_prose = is_prose and not (is_short and len(cells) > 2) and len(set(following)) > len(following) / 2
             # A line of names below, and numbers only further down, makes this line a title.
             if not (is_prose and not _is_data(following) and any(map(_is_data, rows[below + 1 :]))):
                 return index
@@ -120,23 +129,52 @@ class Table(Delimited):
                     f"{self.path}, line {number}: {len(cells)} cells, but the header on line {self.header_line} has "
                     f"{width}. Mend the row, and write NA for a missing value."
                 )
+            if cells[0] == self.header[0] and (own := [clean(cell) for cell in cells[:width]]) == self.header:
+                continue  # Files that were joined with `cat` repeat their header.
+            if cells[0] == self.header[0] and set(own) == set(self.header):
+                raise InputError(
+                    f"{self.path}, line {number}: a second header, in another order. Give the parts one header."
+                )
             yield number, cells[:width] if len(cells) > width else cells
 
     def column(self, *names: str) -> int | None:
         """The index of the first of these labels that the header has."""
         return next((self.labels.index(name) for name in names if name in self.labels), None)
 
-    def has_row_numbers(self) -> bool:
-        """Whether R or pandas has put its own row numbers before the IDs."""
-        first = [cells for _, cells in islice(self.rows(), 3)]
-        if len(self.header) < 3 or self.labels[0] not in ("", "unnamed0") or not first:
+    def has_row_numbers(self, are_ids: Callable[[list[str]], bool] | None = None) -> bool:
+        """Whether R or pandas has put its own row numbers before the IDs. `are_ids` can tell real ones."""
+        first = [[clean(cell) for cell in cells[:12]] for _, cells in islice(self.rows(), SAMPLED_LINES)]
+        if len(self.header) < 3 or not first or not all(cells[0].isdecimal() and len(cells[0]) < 18 for cells in first):
             return False
-        has_text = not any(looks_numeric(cells[1]) or is_missing(cells[1]) for cells in first)
-        return all(clean(cells[0]).isdigit() for cells in first) and (has_text or self.labels[1] in ID_LABELS)
+        numbers, second = [int(cells[0]) for cells in first], [cells[1] for cells in first]
+        counting, unnamed = (
+            numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(first))),
+            self.labels[0] in ("", "unnamed0"),
+        )
+        if self.labels[:2] == ["id", "name"]:  # as in GTEx's GCT files of single tissues
+            return True
+        if not (unnamed or (counting and self.labels[0] in NUMBERING_LABELS)):
+            return False
+        if self.labels[1] in (*ID_LABELS, "fid", "gene", "name"):
+            return True
+        distinct = len(set(second)) == len(second)
+        if not any(looks_numeric(cell) or is_missing(cell) for cell in second):
+            return distinct or self.labels[1] in CHROMOSOME_LABELS
+        if not (distinct and len(second) > 3 and all(cell.isdecimal() for cell in second)):
+            return False
+        if are_ids:
+            return are_ids(second)
+        # Among other whole numbers, such as counts, a column of them is no sign of IDs.
+        if counting and not (len(self.header) > 4 and all(cell.isdecimal() for cells in first for cell in cells[2:])):
+            raise InputError(
+                f"{self.path}: the first column looks like row numbers, and '{self.header[1]}' could be the IDs. "
+                "Name the column of IDs 'id', and remove any row numbers."
+            )
+        return False
 
-    def id_and_values(self) -> tuple[int, list[int]]:
+    def id_and_values(self, are_ids: Callable[[list[str]], bool] | None = None) -> tuple[int, list[int]]:
         """The column of row IDs, which is the first unless the header names another, and the remaining columns."""
-        columns = list(range(int(self.has_row_numbers()), len(self.header)))
+        columns = list(range(int(self.has_row_numbers(are_ids)), len(self.header)))
         if self.labels[columns[0] : columns[0] + 2] == ["fid", "iid"]:
             del columns[0]
         named = [column for column in columns if self.labels[column] in ID_LABELS]

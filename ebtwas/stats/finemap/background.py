@@ -1,7 +1,10 @@
-"""The polygenic background: small Gaussian effects at every SNP, too weak to be told apart."""
+"""The polygenic background: small Gaussian effects at every SNP, too weak to be told apart.
+
+Their variance falls with distance to the TSS, which gives a kernel K over donors. Its leading eigenvectors are the
+features. They depend on genotypes alone, so all folds share them.
+"""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,84 +13,111 @@ from ebtwas.stats.finemap.single_effect import diagonalise, normalise
 from ebtwas.stats.prior import BACKGROUND_SCALES, Prior, distance_prior
 
 MAX_TAGS = 160
+TAG_CANDIDATES = 1500
+TAG_DONORS = 1500
+LEAST_UNEXPLAINED = 0.02
+LEAST_VARIANCE = 3e-4  # A feature's share of K, below which no sample could detect it.
 
 
 @dataclass(frozen=True)
-class Tags:
-    """A few SNPs that span most of a window's variation. Found from genotypes alone, so folds share them."""
+class Features:
+    tags: Array  # SNPs that span most of the window
+    values: Array  # features x donors, uncorrelated and of variance 1
+    variances: Array
+    loadings: Array  # features x SNPs: their correlations
+    from_snps: Array | None = None  # features x SNPs: each feature as a sum of standardised SNPs
 
-    snps: Array
-    basis: Array  # tags x donors, orthonormal
-    from_tags: Array  # basis = from_tags @ x[:, snps].T
-    coordinates: Array  # tags x SNPs: each SNP, scaled to unit length, in the basis
+
+def find_tags(unit: Array, importance: Array) -> Array:
+    """A pivoted Cholesky decomposition of the SNPs' correlations, which favours SNPs near the TSS."""
+    unexplained = np.vecdot(unit, unit)
+    factor = np.zeros((min(MAX_TAGS, *unit.shape), len(unit)), np.float32)
+    correlation = unit @ unit.T
+    tags: list[int] = []
+    while len(tags) < len(factor) and unexplained.max() > LEAST_UNEXPLAINED:
+        merit = np.where(unexplained > LEAST_UNEXPLAINED, unexplained**2 * importance, 0)
+        best, rank = int(np.argmax(merit >= merit.max() * (1 - 1e-4))), len(tags)
+        factor[rank] = (correlation[best] - factor[:rank, best] @ factor[:rank]) / np.sqrt(unexplained[best])
+        unexplained -= factor[rank] ** 2
+        tags.append(best)
+    return np.array(tags, int)
 
 
-def find_tags(x: Array, distance: Array) -> Tags:
-    """A pivoted QR decomposition that favours SNPs near the TSS."""
+def find_features(x: Array, distance: Array, *, from_all_snps: bool) -> Features:
+    """Tags and K come from a sample of the SNPs and donors.
+
+    A panel's LD error would be magnified in a sum of a few tags, so there the features are sums of all SNPs.
+    """
+    sample = x[:: -(-len(x) // TAG_DONORS)]
+    lengths = np.sqrt(np.einsum("np,np->p", sample, sample))
+    per_length, importance = 1 / np.where(lengths > 0, lengths, np.inf), distance_prior(distance) * (lengths > 0)
+    importance /= importance.sum()
+    draws = (np.arange(TAG_CANDIDATES) + 0.5) / TAG_CANDIDATES
+    candidates = (
+        np.arange(x.shape[1])
+        if x.shape[1] <= TAG_CANDIDATES
+        else np.unique(np.searchsorted(importance.cumsum(), draws))
+    )
+    tags = candidates[find_tags((sample[:, candidates] * per_length[candidates]).T, importance[candidates])]
+    values, _ = _orthonormal(x[:, tags].T)
+    loadings = (values[:, :: -(-len(x) // TAG_DONORS)] @ sample) * (per_length * (len(x) / len(sample)) ** 0.5)
+    variances, vectors = _spectrum(loadings, importance)
+    if not from_all_snps:
+        return Features(tags, vectors @ values * len(x) ** 0.5, variances, vectors @ loadings)
     lengths = np.sqrt(np.einsum("np,np->p", x, x))
-    unit = x / np.where(lengths > 0, lengths, np.inf)
-    unexplained, importance = (lengths > 0).astype(np.float32), distance_prior(distance)
-    most = min(MAX_TAGS, *x.shape)
-    basis, coordinates = np.zeros((most, len(x)), np.float32), np.zeros((most, x.shape[1]), np.float32)
-    snps: list[int] = []
-    while len(snps) < most and unexplained.max() > 0.02:
-        merit = np.where(unexplained > 0.02, unexplained**2 * importance, 0)
-        best, rank = int(np.argmax(merit >= merit.max() * (1 - 1e-4))), len(snps)
-        direction = unit[:, best] - coordinates[:rank, best] @ basis[:rank]
-        basis[rank] = direction / np.linalg.norm(direction)
-        coordinates[rank] = basis[rank] @ unit
-        unexplained -= coordinates[rank] ** 2
-        snps.append(best)
-    basis, coordinates = basis[: len(snps)], coordinates[: len(snps)]
-    from_tags = np.linalg.inv((coordinates[:, snps] * lengths[snps]).T.astype(float))
-    return Tags(np.array(snps, int), basis, from_tags, coordinates)
+    per_length = 1 / np.where(lengths > 0, lengths, np.inf)
+    from_snps = (vectors / variances[:, None] @ loadings * importance).astype(np.float32)
+    values, mixing = _orthonormal(from_snps * per_length @ x.T)
+    loadings = values @ x * per_length
+    variances, vectors = _spectrum(loadings, importance)
+    return Features(tags, vectors @ values * len(x) ** 0.5, variances, vectors @ loadings, vectors @ mixing @ from_snps)
+
+
+def _orthonormal(rows: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the rows, and the matrix that makes it of them."""
+    precise = rows.astype(float)
+    values, vectors = np.linalg.eigh(precise @ precise.T)
+    kept = values > 1e-8 * values[-1]
+    mixing = (vectors[:, kept] / np.sqrt(values[kept])).T
+    return (mixing @ precise).astype(np.float32), mixing.astype(np.float32)
+
+
+def _spectrum(loadings: Array, importance: Array) -> tuple[Array, Array]:
+    weighted = loadings * np.sqrt(importance).astype(np.float32)
+    values, vectors = np.linalg.eigh((weighted @ weighted.T).astype(float))
+    kept = values >= min(LEAST_VARIANCE, values[-1])
+    return values[kept], vectors[:, kept].T.astype(np.float32)
 
 
 class Background:
-    """A Gaussian process over donors, in the eigenbasis of its kernel, with its scale averaged over a grid."""
+    """A Gaussian process over donors, with its scale averaged over a grid."""
 
-    def __init__(self, tags: Tags, snp_probability: Array, prior: Prior) -> None:
-        weighted = tags.coordinates * np.sqrt(snp_probability).astype(np.float32)
-        values, vectors = np.linalg.eigh((weighted @ weighted.T).astype(float))
-        to_features = vectors.T * np.sqrt(tags.basis.shape[1])  # Features have variance 1.
-        self.variances = np.maximum(values, 0)
-        self.features = to_features.astype(np.float32) @ tags.basis
-        self.to_weights = to_features @ tags.from_tags
-        self.covariance, self.scale_weights = prior.mean_covariance(), prior.background_weights
-        self._loadings = vectors.T, tags.coordinates, snp_probability
-
-    @cached_property
-    def from_snps(self) -> Array:
-        """Each feature as a sum of all standardised SNPs, which averages out a panel's LD error."""
-        vectors, coordinates, probability = self._loadings
-        return (
-            (vectors / np.maximum(self.variances, 1e-9)[:, None]).astype(np.float32) @ coordinates
-        ) * probability.astype(np.float32)
+    def __init__(self, features: Features, prior: Prior) -> None:
+        self.features, self.covariance, self._log_weights = (
+            features,
+            prior.mean_covariance(),
+            np.log(prior.background_weights),
+        )
 
     def log_factor(self, scores: Array, information: Array) -> float:
         """The Bayes factor of a background against none."""
-        log_weights = self._by_scale(scores, information)[0]
-        return normalise(log_weights[1:])[1] - float(np.log(self.scale_weights[1:].sum()))
+        return normalise(self._by_scale(scores, information)[0][1:])[1] - normalise(self._log_weights[1:])[1]
 
-    def mean(self, scores: Array, information: Array) -> Array:
-        """The posterior mean effects of the features, as tissues x features."""
+    def posterior(self, scores: Array, information: Array) -> tuple[Array, float]:
+        """The mean effects of the features, as tissues x features, and the mean of their total variance."""
         log_weights, shrunk, rotation = self._by_scale(scores, information)
-        return rotation.T @ np.tensordot(normalise(log_weights)[0], shrunk, 1)
-
-    def scale(self, scores: Array, information: Array) -> float:
-        """The posterior mean of its variance."""
-        return float(normalise(self._by_scale(scores, information)[0])[0] @ BACKGROUND_SCALES)
+        shares = normalise(log_weights)[0]
+        return rotation.T @ np.tensordot(shares, shrunk, 1), float(shares @ BACKGROUND_SCALES)
 
     def covariance_of(self, snps: Array) -> Array:
         """Between these standardised SNPs' correlations with a background of variance 1."""
-        vectors, coordinates, _ = self._loadings
-        loadings = (vectors * np.sqrt(self.variances)[:, None]) @ coordinates[:, snps]
+        loadings = np.sqrt(self.features.variances)[:, None] * self.features.loadings[:, snps]
         return loadings.T @ loadings
 
     def _by_scale(self, scores: Array, information: Array) -> tuple[Array, Array, Array]:
         values, rotation = diagonalise(self.covariance, information)
-        rotated = rotation @ scores
-        variance = BACKGROUND_SCALES[:, None, None] * np.outer(values, self.variances)
+        rotated = (rotation @ scores).astype(np.float32)
+        variance = (BACKGROUND_SCALES[:, None, None] * np.outer(values, self.features.variances)).astype(np.float32)
         shrunk = variance / (1 + variance) * rotated
-        log_factors = (shrunk * rotated - np.log1p(variance)).sum(axis=(1, 2)) / 2
-        return log_factors + np.log(self.scale_weights), shrunk, rotation
+        log_factors = (shrunk * rotated - np.log(1 + variance)).sum(axis=(1, 2), dtype=float) / 2
+        return log_factors + self._log_weights, shrunk, rotation

@@ -28,7 +28,7 @@ def fine_map(
     """Each SNP's probability, and the credible sets, each with its likeliest SNP first."""
     excluded, sets = np.ones(len(log_prior)), list[Array]()
     for term in terms:
-        unit = unit_rows(term.x.T.astype(float))
+        unit = unit_rows(term.x)
         others = sum(t.effect @ t.effect / len(t.effect) for t in terms if t is not term)
         inclusion = term.in_pool * _shares(term, unit, log_prior[term.snps], background, variance + UNRESOLVED * others)
         excluded[term.snps] *= 1 - inclusion

@@ -4,12 +4,12 @@ Both give each SNP a score vector over the gene's active tissues, which is N(M b
 information matrix M.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.stats.finemap.background import Background
+from ebtwas.stats.finemap.background import Features
 from ebtwas.stats.finemap.noise import Noise, own_loadings
 from ebtwas.stats.prior import Prior
 from ebtwas.stats.summary import Marginals
@@ -44,14 +44,14 @@ class DonorResiduals:
         self._noise_sd = np.sqrt(variance).astype(np.float32)[:, None]
         self.information = self._noise.information / (self._noise_sd * self._noise_sd.T)
 
-    def allow_for(self, effects: Sequence[Array]) -> None:
+    def allow_for(self, effects: Callable[[], Array]) -> None:
         """Donors' own genotypes have no LD error to allow for."""
 
     def scores(self, x: Array, snps: Array | slice) -> Array:
         return self._weighted() @ x * self.per_sd[:, snps]
 
-    def feature_scores(self, background: Background) -> Array:
-        return self._weighted() @ background.features.T / self.feature_sd
+    def feature_scores(self, features: Features) -> Array:
+        return self._weighted() @ features.values.T / self.feature_sd
 
     def subtract(self, genetic: Array) -> Array:
         """Return what to add to `values` to undo it."""
@@ -74,22 +74,23 @@ class SummaryResiduals:
         self._r, self._error = data.correlations[tissues], data.ld_error
         root = np.sqrt(data.sizes[tissues])
         self._covariance = data.null_correlation[np.ix_(tissues, tissues)] / np.outer(root, root)
-        self.allow_for([])
+        self.information = np.linalg.inv(self._covariance)
 
     def update_noise(self) -> None:
         """The z-scores' variance is known."""
 
-    def allow_for(self, effects: Sequence[Array]) -> None:
-        """What LD error leaves of each other effect is noise in that effect's pattern, not a further effect."""
-        self.information = np.linalg.inv(self._covariance + self._error * sum(np.outer(b, b) for b in effects))
+    def allow_for(self, effects: Callable[[], Array]) -> None:
+        """What LD error leaves of the other effects is noise in their pattern. `effects` gives their covariance."""
+        self.information = np.linalg.inv(self._covariance + self._error * effects())
 
     def scores(self, x: Array, snps: Array | slice) -> Array:
         fitted = self.values @ x * (self.per_sd[:, snps] / len(x)) if self.values.any() else 0
         return self.information.astype(np.float32) @ (self._r[:, snps] + fitted)
 
-    def feature_scores(self, background: Background) -> Array:
-        fitted = self.values @ background.features.T / self.values.shape[1]
-        return self.information @ (self._r @ background.from_snps.T + fitted)
+    def feature_scores(self, features: Features) -> Array:
+        fitted = self.values @ features.values.T / self.values.shape[1]
+        assert features.from_snps is not None
+        return self.information @ (self._r @ features.from_snps.T + fitted)
 
     def subtract(self, genetic: Array) -> Array:
         self.values -= genetic

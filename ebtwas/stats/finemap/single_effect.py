@@ -67,10 +67,11 @@ class EffectModel:
         terms /= total
         return Posterior(top.astype(float) + np.log(total), terms, rotated, scores)
 
-    def mean(self, posterior: Posterior) -> Array:
-        shared = self.gain.mT @ posterior.shares[: self.n_patterns] * posterior.rotated
-        lone = (self.lone_gain[:, None] @ posterior.shares[self.n_patterns :])[:, 0] * posterior.scores
-        return np.tensordot(self.rotation, shared, axes=((0, 1), (0, 1))) + lone
+    def mean(self, posterior: Posterior, snps: Array) -> Array:
+        shares = posterior.shares[:, :, snps]
+        shared = self.gain.mT @ shares[: self.n_patterns] * posterior.rotated[:, :, snps]
+        lone = (self.lone_gain[:, None] @ shares[self.n_patterns :])[:, 0] * posterior.scores[:, snps]
+        return self.rotation.reshape(-1, len(lone)).T @ shared.reshape(-1, len(snps)) + lone
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:

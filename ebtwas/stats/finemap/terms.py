@@ -16,20 +16,21 @@ from ebtwas.stats.prior import Prior
 from ebtwas.stats.training import Data, Training
 
 MAX_TERMS = 16
+NEGLIGIBLE = 1e-5  # a probability at which a SNP adds nothing to the predictor
 POOL = 192  # SNPs that a term keeps in play after its one scan of the window
 
 
 @dataclass(frozen=True)
 class Term:
     snps: Array
-    x: Array
+    x: Array  # pool x donors
     log_outside: float  # log of the window's Bayes factor over the pool's
     scores: Array  # tissues x pool, against the residuals of the other terms
     shares: Array  # of each SNP, given that the term is not empty
     log_factor: float  # of the whole window
     non_empty: float
-    weights: Array
-    fitted: Array  # tissues x donors, net of covariates
+    genetic: Array  # tissues x donors
+    fitted: Array  # the same, net of covariates
     effect: Array  # of the lead SNP, standardised
     information: Array  # that goes with `scores`
 
@@ -55,7 +56,8 @@ class SumOfEffects:
         self.snp_probability /= self.snp_probability.sum()
         self.log_prior = np.log(np.maximum(self.snp_probability, 1e-300))
         self.terms: list[Term] = []
-        self.background_fitted = np.zeros_like(self.residuals.values)
+        self._background = self._background_fitted = np.zeros_like(self.residuals.values)
+        self._background_covariance = np.zeros((len(self.tissues), len(self.tissues)))
         self._model: EffectModel | None = None
 
     @property
@@ -76,20 +78,24 @@ class SumOfEffects:
             self.residuals.values += term.fitted
             self.terms[index] = self._fit_term(index, term)
 
-    def refit_background(self, background: Background) -> Array:
-        """Return the effects of the background's features."""
+    def refit_background(self, background: Background) -> float:
+        """Return its variance."""
         residuals = self.residuals
-        residuals.values += self.background_fitted
-        residuals.allow_for([term.effect for term in self.terms])
-        effects = background.mean(residuals.feature_scores(background), residuals.information) / residuals.feature_sd
-        self.background_fitted = residuals.subtract(effects.astype(np.float32) @ background.features)
-        return effects
+        residuals.values += self._background_fitted
+        residuals.allow_for(lambda: self._covariance_without(None))
+        effects, variance = background.posterior(residuals.feature_scores(background.features), residuals.information)
+        self._background_covariance = variance * background.covariance
+        self._background = (effects / residuals.feature_sd).astype(np.float32) @ background.features.values
+        self._background_fitted = residuals.subtract(self._background)
+        return variance
 
-    def term_weights(self) -> Array:
-        weights = np.zeros(self.per_sd.shape, np.float32)
-        for term in self.terms:
-            weights[:, term.snps] += term.weights
-        return weights
+    def _covariance_without(self, left_out: Term | None) -> Array:
+        others = (np.outer(term.effect, term.effect) for term in self.terms if term is not left_out)
+        return sum(others, self._background_covariance)
+
+    def genetic(self) -> Array:
+        """The predictor, as tissues x donors."""
+        return sum((term.genetic for term in self.terms), self._background)
 
     def inclusion(self) -> Array:
         excluded = np.ones(self.x.shape[1])
@@ -98,34 +104,28 @@ class SumOfEffects:
         return 1 - excluded
 
     def _fit_term(self, index: int, earlier: Term | None) -> Term:
-        self.residuals.allow_for([term.effect for term in self.terms if term is not earlier])
+        self.residuals.allow_for(lambda: self._covariance_without(earlier))
         if earlier is None:
             scores = self.residuals.scores(self.x, slice(None))
             rough = self.model.rough_log_factor(scores) + self.log_prior
             snps = np.sort(np.argsort(-np.round(rough, 2), kind="stable")[:POOL])
             log_outside = normalise(rough)[1] - normalise(rough[snps])[1]
-            x, scores = self.x[:, snps], scores[:, snps]
+            x, scores = np.ascontiguousarray(self.x[:, snps].T), scores[:, snps]
         else:
             snps, x, log_outside = earlier.snps, earlier.x, earlier.log_outside
-            scores = self.residuals.scores(x, snps)
+            scores = self.residuals.scores(x.T, snps)
         posterior = self.model.posterior(scores)
         shares, log_factor = normalise(posterior.log_factor + self.log_prior[snps])
         non_empty = probability(log_factor + log_outside, self.prior.non_empty[min(index, 1)])
         inclusion = non_empty * np.exp(-log_outside) * shares
-        means = self.model.mean(posterior)
-        weights = means * self.per_sd[:, snps]
-        weights *= np.where(inclusion > 1e-12, inclusion, 0).astype(np.float32)
-        fitted, effect = self.residuals.subtract(weights @ x.T), non_empty * means[:, shares.argmax()].astype(float)
-        return Term(
-            snps,
-            x,
-            log_outside,
-            scores,
-            shares,
-            log_factor + log_outside,
-            non_empty,
-            weights,
-            fitted,
-            effect,
-            self.model.information,
+        likely = np.flatnonzero(inclusion >= min(NEGLIGIBLE, inclusion.max()))
+        means = self.model.mean(posterior, likely)
+        genetic = (means * self.per_sd[:, snps[likely]] * inclusion[likely].astype(np.float32)) @ x[likely]
+        effect, fitted = (
+            non_empty * means[:, inclusion[likely].argmax()].astype(float),
+            self.residuals.subtract(genetic),
         )
+        return Term(
+            snps, x, log_outside, scores, shares, log_factor + log_outside, non_empty, genetic, fitted, effect,
+            self.model.information,
+        )  # fmt: skip

@@ -1,0 +1,201 @@
+"""A compiled reader for the common BCF record: one ALT, diploid GT, and perhaps DS. It declines all others."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebtwas.arrays import Array
+from ebtwas.compiled import compiled
+from ebtwas.formats.genotypes.calls import FULL
+from ebtwas.formats.genotypes.conventions import DOSAGE_FIELDS, R2_KEYS, passes
+from ebtwas.formats.genotypes.packing import (
+    FIELD,
+    HALF,
+    HALF_MISSING,
+    MISSING,
+    N_BYTES,
+    TAKEN,
+    Parsed,
+    pack,
+    strings,
+    table_of,
+    with_room,
+)
+from ebtwas.formats.genotypes.vcf_records import Reading
+
+INT8, FLOAT, CHARACTER = 1, 5, 7
+TYPE_BYTES = np.array([0, 1, 2, 4, 0, 4, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0])
+MISSING_FLOAT = 0x7F800001
+# What a key of the header's dictionary is to us. R2 + k stands for R2_KEYS[k].
+OTHER, GT, DS, OTHER_DOSAGE, R2 = range(5)
+# Columns of the kernel's numbers for each record. ID, REF and ALT each take two, for where they start and end.
+START, END, CONTIG, POS, PASSED, R2_BITS, TEXTS = range(7)
+WIDTH = 18
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    contigs: list[str]
+    keys: list[str]  # of FILTER, INFO and FORMAT together
+
+
+def parse(
+    content: bytes, names: Dictionary, n_samples: int, reading: Reading, counts: Counter[str]
+) -> tuple[Parsed, int]:
+    """The whole records at the start of `content`, and where they end."""
+    known = {"GT": GT} | {key: R2 + rank for rank, key in enumerate(R2_KEYS) if reading.with_r2}
+    known |= {key: DS if key == "DS" else OTHER_DOSAGE for key in DOSAGE_FIELDS if reading.use_ds}
+    roles, passing = np.array([known.get(key, OTHER) for key in names.keys]), np.array(list(map(passes, names.keys)))
+    data = np.frombuffer(content, np.uint8)
+    records, packed = _scan(data, roles, passing, len(names.contigs), n_samples, reading.columns.astype(np.uint32))
+    taken = np.flatnonzero(records[:, TAKEN])
+    declined = [
+        (int(row), content[records[row, START] : records[row, END]]) for row in np.flatnonzero(records[:, TAKEN] == 0)
+    ]
+    fast = records[taken]
+    file_id, ref, alt = (strings(data, fast[:, at], fast[:, at + 1]) for at in range(TEXTS, TEXTS + 6, 2))
+    r2 = np.where(fast[:, R2_BITS] < 0, 0x7FC00000, fast[:, R2_BITS]).astype(np.int32).view(np.float32)
+    sites = {
+        "chrom": pa.array(names.contigs, pa.string()).take(fast[:, CONTIG]), "pos": fast[:, POS],
+        "file_id": pc.if_else(pc.equal(file_id, ""), ".", file_id), "ref": ref, "alt": alt,
+        "passed": fast[:, PASSED] == 1, "r2": r2.astype(float).round(6),
+    }  # fmt: skip
+    parsed = Parsed(table_of(fast, packed, sites, len(reading.columns), counts), taken, declined, len(records))
+    return parsed, int(records[-1, END]) if len(records) else 0
+
+
+@compiled
+def _integer(data: Array, at: int, size: int) -> int:
+    """Unsigned, and little-endian. Bytes beyond the data count as zero, so a damaged record cannot lead outside."""
+    value = 0
+    for byte in range(max(min(size, len(data) - at), 0)):
+        value |= int(np.int64(data[at + byte])) << 8 * byte
+    return value
+
+
+@compiled
+def _typed(data: Array, at: int) -> tuple[int, int, int]:
+    """A typed value's type, its length, and where its items start."""
+    byte = _integer(data, at, 1)
+    if byte >> 4 < 15:
+        return byte & 15, byte >> 4, at + 1
+    size = TYPE_BYTES[_integer(data, at + 1, 1) & 15]
+    return byte & 15, _integer(data, at + 2, size), at + 2 + size
+
+
+@compiled
+def _keyed(data: Array, at: int, roles: Array) -> tuple[int, int, int, int]:
+    """The role of an INFO or FORMAT key, and `_typed` of its value."""
+    kind, _, at = _typed(data, at)
+    key = _integer(data, at, TYPE_BYTES[kind])
+    value_kind, length, at = _typed(data, at + TYPE_BYTES[kind])
+    return roles[key] if key < len(roles) else OTHER, value_kind, length, at
+
+
+@compiled
+def _scan(
+    data: Array, roles: Array, passing: Array, n_contigs: int, n_samples: int, columns: Array
+) -> tuple[Array, Array]:
+    records, packed = (
+        np.zeros((len(data) // (2 * n_samples + 32) + 1, WIDTH), np.int64),
+        np.empty(len(data) // 4, np.uint8),
+    )
+    codes, kept = np.empty(n_samples, np.int16), np.zeros((len(columns) + 3) // 4 * 4, np.int16)
+    at = count = used = 0
+    while at + 8 <= len(data):
+        middle = at + 8 + _integer(data, at, 4)
+        end = middle + _integer(data, at + 4, 4)
+        if end > len(data):
+            break
+        if count == len(records):
+            records = np.concatenate((records, np.zeros_like(records)))
+        record = records[count]
+        record[START], record[END], record[CONTIG] = at, end, _integer(data, at + 8, 4)
+        usual = (
+            record[CONTIG] < n_contigs and _integer(data, at + 26, 2) == 2 and _integer(data, at + 28, 3) == n_samples
+        )
+        usual = usual and _read_site(data[:middle], at, roles, passing, record)
+        if usual and _read_calls(data[:end], middle, _integer(data, at + 31, 1), roles, codes, record):
+            packed = with_room(packed, used, 2 * len(kept))
+            pack(codes, columns, kept, packed[used:], record)
+            used += record[N_BYTES]
+        at, count = end, count + 1
+    return records[:count], packed[:used]
+
+
+@compiled
+def _read_site(data: Array, start: int, roles: Array, passing: Array, record: Array) -> bool:
+    record[POS], record[PASSED], record[R2_BITS], at = (
+        (_integer(data, start + 12, 4) + 1) & 0xFFFFFFFF,
+        1,
+        -1,
+        start + 32,
+    )
+    for text in range(3):
+        kind, length, at = _typed(data, at)
+        if at + length > len(data) or (length and kind != CHARACTER) or (text and not length):
+            return False
+        for byte in data[at : at + length]:
+            if not 32 < byte < 127:
+                return False
+        record[TEXTS + 2 * text], record[TEXTS + 2 * text + 1], at = at, at + length, at + length
+    kind, length, at = _typed(data, at)
+    for _ in range(min(length, len(data))):
+        key, at = _integer(data, at, TYPE_BYTES[kind]), at + TYPE_BYTES[kind]
+        record[PASSED] &= key < len(passing) and passing[key]
+    best = R2 + len(R2_KEYS)
+    for _ in range(_integer(data, start + 24, 2)):
+        role, kind, length, at = _keyed(data, at, roles)
+        if role >= R2 and kind != FLOAT:
+            return False
+        if R2 <= role < best and length and _integer(data, at, 4) < MISSING_FLOAT:
+            best, record[R2_BITS] = role, _integer(data, at, 4)
+        at += length * TYPE_BYTES[kind]
+    return at <= len(data)
+
+
+@compiled
+def _read_calls(data: Array, at: int, n_fields: int, roles: Array, codes: Array, record: Array) -> bool:
+    n_samples, has_other = len(codes), False
+    for field in range(n_fields):
+        role, kind, length, at = _keyed(data, at, roles)
+        values = data[at : at + n_samples * length * TYPE_BYTES[kind]]
+        at += n_samples * length * TYPE_BYTES[kind]
+        if at > len(data) or (role == GT) != (field == 0):
+            return False
+        if role == GT and not (kind == INT8 and length == 2 and _read_gt(values, codes)):
+            return False
+        if role == DS:
+            if not (kind == FLOAT and length == 1 and _read_ds(values.view(np.float32), codes)):
+                return False
+            record[FIELD] = 1
+        has_other |= role == OTHER_DOSAGE
+    return n_fields > 0 and (record[FIELD] == 1 or not has_other)
+
+
+@compiled
+def _read_gt(values: Array, codes: Array) -> bool:
+    """A byte is twice one more than the allele, plus its phase; 0 stands for a missing allele."""
+    words, largest = values.view(np.uint16), np.uint8(0)
+    for sample in range(len(codes)):
+        first, second = np.uint8(words[sample]) >> 1, np.uint8(words[sample] >> 9)
+        largest = max(largest, np.uint8(first), second)
+        gap = np.int16(MISSING if first == second else HALF_MISSING)
+        codes[sample] = (
+            gap if (first == 0) | (second == 0) else np.int16((np.int16(first) + np.int16(second) - 2) * HALF)
+        )
+    return bool(largest <= 2)
+
+
+@compiled
+def _read_ds(values: Array, codes: Array) -> bool:
+    n_given = n_outside = 0
+    for sample in range(len(codes)):
+        value = np.float64(values[sample])
+        if value == value:
+            n_given, n_outside = n_given + 1, n_outside + (not -0.01 <= value <= 2.01)
+            codes[sample] = np.int16(min(max(np.rint(value * HALF), 0), FULL))
+    return n_given > 0 and n_outside == 0
