@@ -1,12 +1,15 @@
 """Check each sample against every donor's predicted expression. Nothing is changed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ebtwas import log
+from ebtwas.arrays import Array
 from ebtwas.downstream.models import Choice, Models
 from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.stats.design import covariate_basis
 from ebtwas.stats.mixups import find_mixups
 from ebtwas.store.blocks import read_plan
 from ebtwas.store.run import Run
@@ -38,26 +41,34 @@ def mixups(run: Run) -> tuple[list[Mixup], int]:
     if models.n_genes < LEAST_GENES:
         return [], 0
     models.keep_best(MOST_GENES)
-    cohort, plan = DonorCohort(run), {gene.gene_id: gene for gene in read_plan(run)}
+    cohort, plan = DonorCohort(run), {gene.gene_id: gene for gene in read_plan(run) if gene.block >= 0}
     variants, chosen = cohort.variants.read(models.indexes), list(models)
-    expression = cohort.expression([plan[model.gene_id] for model in chosen])
-    predicted = np.zeros(expression.shape, np.float32)
-    for model, values, own in zip(chosen, expression, predicted, strict=True):
-        values[:] = cohort.adjusted(values)[0]
+    genes, others = [plan.pop(model.gene_id) for model in chosen], list(plan.values())
+    expression = cohort.expression(genes + others[:: -(-len(others) // MOST_GENES) or 1])
+    predicted = np.zeros((len(chosen), *cohort.observed.shape), np.float32)
+    for model, own in zip(chosen, predicted, strict=True):
         tissues = [cohort.tissues.index(name) for name in model.tissues]
         own[tissues] = model.weights @ dosages(variants.take(model.variants), cohort.variants.n_donors).T
     donors, found, n_checked = run.summary("expression")["donors"], [], 0
-    for at, (tissue, have) in enumerate(zip(cohort.tissues, cohort.observed, strict=True)):
-        genes, own = (
-            np.flatnonzero(predicted[:, at, have].std(axis=1) * expression[:, at].std(axis=1) > 0),
-            np.flatnonzero(have),
-        )
-        if len(genes) >= LEAST_GENES:
-            genes = genes[~(np.abs(np.tril(np.corrcoef(predicted[genes, at]), -1)) > ALIKE).any(axis=1)]
-            pairs = find_mixups(expression[genes, at][:, own], predicted[genes, at], own)
-            found += [Mixup(tissue, donors[own[sample]], donors[donor], odds) for sample, donor, odds in pairs]
+    for at, (tissue, own) in enumerate(zip(cohort.tissues, map(np.flatnonzero, cohort.observed), strict=True)):
+        usable = np.flatnonzero(predicted[:, at, own].std(axis=1) > 0)
+        if len(usable) >= LEAST_GENES:
+            usable = usable[~(np.abs(np.tril(np.corrcoef(predicted[usable, at]), -1)) > ALIKE).any(axis=1)]
+            views = _views(expression[:, at, own], cohort.design.basis[at][:, own])
+            pairs = [pair for view in views for pair in find_mixups(view[usable], predicted[usable, at], own)]
+            best = {sample: (donor, odds) for sample, donor, odds in sorted(pairs, key=lambda pair: pair[::2])}
+            found += [Mixup(tissue, donors[own[sample]], donors[donor], odds) for sample, (donor, odds) in best.items()]
             n_checked += 1
     return found, n_checked
+
+
+def _views(expression: Array, basis: Array) -> Iterator[Array]:
+    """Normal scores net of the covariates, and net of their own PCs: covariates need not be swapped with a sample."""
+    from ebtwas.stats.normalisation import hidden_factors, inverse_normal
+
+    scores = np.nan_to_num(inverse_normal(expression))
+    for known in (basis, covariate_basis(hidden_factors(scores, np.empty((scores.shape[1], 0)), None))):
+        yield scores - scores @ known.T @ known
 
 
 def report_mixups(run: Run) -> None:

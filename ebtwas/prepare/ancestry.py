@@ -16,6 +16,7 @@ LEAST_MAF = 0.05
 MOST_CALLS = 100_000_000
 PC_VARIANTS, KINSHIP_VARIANTS, LEAST_KINSHIP_VARIANTS = 100_000, 20_000, 200
 MOST_GROUPS = 200
+KINDS = ((DUPLICATE, "duplicates or twins"), (DUPLICATE / 2, "first degree"), (-np.inf, "second degree"))
 ROUTINE_DONORS = 5000  # The time grows with the square of the donors, so more are compared only on request.
 
 
@@ -38,10 +39,6 @@ def _sample(run: Run, most: int) -> tuple[Array, Array]:
     return np.concatenate(codes), np.concatenate(mafs)
 
 
-def _counts(codes: Array) -> Array:
-    return np.where(codes < 0, np.float32("nan"), codes * np.float32(2 / calls.FULL))
-
-
 def principal_components(run: Run, count: int) -> Array:
     """Donors x PCs. Without pruning, the PCs would follow long haplotypes and take their eQTLs."""
     from ebtwas.stats.normalisation import with_fixed_signs
@@ -55,7 +52,9 @@ def principal_components(run: Run, count: int) -> Array:
             "Ask for fewer."
         )
     log.say(f"ingest: {count} genotype PCs, from {len(codes):,} variants after pruning")
-    return with_fixed_signs(genotype_pcs(_counts(codes), count))
+    dosage = codes * np.float32(2 / calls.FULL)
+    dosage[codes < 0] = np.nan
+    return with_fixed_signs(genotype_pcs(dosage, count))
 
 
 def find_relatives(run: Run) -> None:
@@ -66,7 +65,8 @@ def find_relatives(run: Run) -> None:
         if len(codes) < LEAST_KINSHIP_VARIANTS or (codes == calls.FULL // 2).mean() < 0.02:
             run.finish("relatives", {"pairs": [], "skipped": "there are too few variants with heterozygous calls"})
         else:
-            pairs, bound = related_pairs(_counts(codes))
+            nearest = (codes > calls.FULL // 4).view(np.int8) + (codes >= 3 * calls.FULL // 4) - (codes < 0)
+            pairs, bound = related_pairs(nearest)
             run.finish("relatives", {"pairs": pairs, "bound": bound, "n_variants": len(codes)})
     if run.settings.group_relatives and (reason := run.summary("relatives").get("skipped")):
         raise InputError(f"--group-relatives cannot find them: {reason}. Give your own --folds-file.")
@@ -77,16 +77,7 @@ def relatives(run: Run) -> list[tuple[str, str, float, str]]:
     pairs = run.summary("relatives")["pairs"] if run.is_done("relatives") and run.is_done("expression") else []
     donors = run.summary("expression")["donors"] if pairs else []
     return [
-        (
-            donors[i],
-            donors[j],
-            value,
-            "duplicates or twins"
-            if value > DUPLICATE
-            else "first degree"
-            if value > DUPLICATE / 2
-            else "second degree",
-        )
+        (donors[i], donors[j], value, next(kind for least, kind in KINDS if value > least))
         for i, j, value in sorted(pairs, key=lambda pair: -pair[2])
     ]
 

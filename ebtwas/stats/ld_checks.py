@@ -15,7 +15,7 @@ BAND = 128  # SNPs on each side among which they are sought
 LEAST_R2 = 0.25  # A weaker neighbour cannot contradict.
 SLACK = 0.02  # added to 1 - r^2, for the panel's error and for rounding
 LOG_ODDS = 3.0  # in favour of a reversed sign, at which a SNP is removed
-OUTLIER_CHI_SQUARE = 30.0
+OUTLIER_CHI_SQUARE, MEDIAN_CHI_SQUARE = 30.0, 0.455
 NULL_Z, NULL_DISTANCE, PSEUDO_SNPS = 3.5, 400_000, 1000
 
 
@@ -81,7 +81,10 @@ def misfit(z: Array, neighbours: Neighbours) -> Array:
     """The sum, and the number, of weak SNPs' squared distances from their closest neighbour, less what LD allows."""
     other, r = z[:, neighbours.index[0]], neighbours.r[0]
     weak = (np.abs(other) < NULL_Z) & (r * r > LEAST_R2) & ~np.isnan(z)
-    return np.array([(np.minimum((z - r * other) ** 2, 25) - (1 - r * r))[weak].sum(dtype=float), weak.sum()])
+    # Real effects also part neighbours, by as much as they inflate the window's z-scores.
+    inflation = np.maximum(np.ma.median(np.ma.masked_invalid(z * z), axis=1).filled(0) / MEDIAN_CHI_SQUARE, 1)[:, None]
+    excess = np.minimum((z - r * other) ** 2, 25) - inflation * (1 - r * r)
+    return np.array([excess[weak].sum(dtype=float), weak.sum()])
 
 
 def null_products(z: Array, distance: Array) -> Array:

@@ -6,6 +6,7 @@ from ebtwas.arrays import Array
 
 CLIP = 3.0
 LOG_ODDS = 8.0  # beyond the log of the number of donors to choose from
+LEAST_VARIANCE = 0.25  # Of some samples the covariates leave too little to judge.
 SAMPLES_AT_ONCE = 1000
 
 
@@ -15,6 +16,7 @@ def find_mixups(expression: Array, predicted: Array, own: Array) -> list[tuple[i
     `expression` is genes x samples, net of covariates; `predicted` is genes x all donors; `own` each sample's donor.
     """
     y = np.clip(expression / expression.std(axis=1, keepdims=True), -CLIP, CLIP)
+    y /= np.sqrt(np.maximum((y * y).mean(axis=0), 1))  # A noisy sample would favour some stranger too clearly.
     y = (y - y.mean(axis=1, keepdims=True)) / y.std(axis=1, keepdims=True)
     p = (predicted - predicted[:, own].mean(axis=1, keepdims=True)) / predicted[:, own].std(axis=1, keepdims=True)
     r = np.clip((y * p[:, own]).mean(axis=1, keepdims=True), 0, 0.95)
@@ -27,6 +29,6 @@ def find_mixups(expression: Array, predicted: Array, own: Array) -> list[tuple[i
         fit += ((np.log(precision) - (precision - 1) * part**2).sum(axis=0) / 2)[:, None]
         rows, best = np.arange(len(fit)), fit.argmax(axis=1)
         gain = fit[rows, best] - fit[rows, own[start : start + SAMPLES_AT_ONCE]]
-        clear = (gain > np.log(len(p.T)) + LOG_ODDS) & (fit[rows, best] > 0)
+        clear = (gain > np.log(len(p.T)) + LOG_ODDS) & (fit[rows, best] > 0) & ((part**2).mean(axis=0) > LEAST_VARIANCE)
         found += [(start + row, int(best[row]), float(gain[row])) for row in np.flatnonzero(clear).tolist()]
     return found

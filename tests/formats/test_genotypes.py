@@ -47,6 +47,14 @@ def read(path, use_ds=True):
         ("G", "GT:DS", "1:0.9 0:0.1 0/1:1.1", [[1.8, 0.2, 1.1]], "0/2"),
         ("G", "GT:DS", "1:1.8 0:0.2 0/1:1.1", [[1.8, 0.2, 1.1]], "0/2"),
         ("G,T", "GT:DS", "0/1:0.9,0.1 0/2:0,1 0/0:0,0", [[0.9, 0, 0], [0.1, 1, 0]], "multi"),
+        ("G", "GT:DS", ".:0.857 1:0.9 0/1:1.1", [[1.714, 1.8, 1.1]], "0/2"),
+        ("G", "GT:DS", ".:0.8 ./.:0.8 0/1:1.1", [[1.6, 0.8, 1.1]], "DS"),
+        ("G", "GT:HDS", "0|0:0.1,0.2 1:0.9 .:0.4", [[0.3, 1.8, 0.8]], "HDS"),
+        ("G", "GT:GP", "0/0:0.7,0.2,0.1 0/1:. 1/1:0,0,1", [[0.4, 1, 2]], "GP"),
+        ("G", "GT:GP", "0/0:0,30,60 0/1:30,0,30 1/1:60,30,0", [[0, 1, 2]], ""),
+        ("G", "GT:AP1:AP2", "0|0:0.1:0.2 1|0:0.9:0 1|1:1:1", [[0.3, 0.9, 2]], "AP1"),
+        ("G", "GT:GP:DS", "0/0:1,0,0:0.2 0/1:0,1,0:0.9 1/1:0,0,1:2", [[0.2, 0.9, 2]], "DS"),
+        ("G", "GT", "|0|0 /1|0 |1|1", [[0, 1, 2]], ""),
         ("G", "GT:DP", "0/1:30 1/1 0/0:.", [[1, 2, 0]], ""),
         ("<DEL>", "GT", "0/1 0/0 1/1", [[1, 0, 2]], ""),
         (".", "GT", "0/0 0/0 0/0", [], "no ALT"),
@@ -81,6 +89,44 @@ def test_fast_path_equals_cyvcf2(rows, order, n_kept, crlf):
     _, slow = vcf.parse_slowly(list(enumerate(lines)), 7, Reading(columns), slow_counts)
     assert not fast.declined and +fast_counts == +slow_counts
     pd.testing.assert_frame_equal(fast.variants.to_pandas(), slow.to_pandas())
+
+
+SHARES = st.sampled_from(["0", "1", "0.5", "0.001", "0.9995", ".25", "1.000", "5e-2"])
+VALUES = {
+    "GT": st.one_of(CALLS, CALLS, CALLS, CALLS, CALLS, st.sampled_from(["1", "."])),
+    "DS": st.one_of(SHARES, st.sampled_from(["2", "1.23455", "."])),
+    "HDS": st.one_of(st.tuples(SHARES, SHARES).map(",".join), st.just(".")),
+    "GP": st.sampled_from(["1,0,0", "0.2,0.7,0.1", "0.001,0.06,0.939", "."]),
+    "DP": st.sampled_from(["7", "300", "."]),
+}
+
+
+@st.composite
+def imputed_records(draw):
+    keys = ["GT"] * (draw(st.integers(0, 4)) > 0) + draw(
+        st.lists(st.sampled_from(list(VALUES)[1:]), min_size=1, unique=True)
+    )
+    cells = [":".join(draw(VALUES[key]) for key in keys[: draw(st.sampled_from([9] * 7 + [1, 2]))]) for _ in range(3)]
+    return draw(st.sampled_from(["G", "G", "G", "G,T"])), draw(st.sampled_from(["PASS", "q10"])), ":".join(keys), cells
+
+
+@pytest.mark.parametrize("kind", ["vcf", "bcf"])
+@given(st.lists(imputed_records(), min_size=1, max_size=8), st.booleans())
+def test_any_format_is_read_as_cyvcf2_reads_it(tmp_path_factory, kind, records, use_ds):
+    sites = [("1", at + 1, f"rs{at}", "A", *record) for at, record in enumerate(records)]
+    sites.append(("1", 99, ".", "A", "G", "PASS", "GT:DS:HDS", ["0|1:1.1:0.2,0.9"] * 3))
+    declared = "".join(
+        f'##FORMAT=<ID={key},Number=.,Type={"Integer" if key == "DP" else "Float"},Description="">\n'
+        for key in ("HDS", "GP", "DP")
+    )
+    text = vcf_text("abc", sites, ["1"]).replace("#CHROM", f'{declared}##FILTER=<ID=q10,Description="">\n#CHROM')
+    (path := tmp_path_factory.mktemp("any") / "a.vcf").write_text(text)
+    lines, counts = list(enumerate(text.encode().splitlines())), Counter()
+    _, expected = vcf.parse_slowly(lines, 3, Reading(np.arange(3), use_ds), counts)
+    assert not vcf_fast.parse(lines[-1][1] + b"\n", 3, Reading(np.arange(3), use_ds), Counter()).declined
+    variants, _, found = read(path if kind == "vcf" else converted(path, kind), use_ds)
+    pd.testing.assert_frame_equal(variants, expected.to_pandas())
+    assert +found == +counts
 
 
 @pytest.mark.parametrize("compress", [False, True])

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import sys
 import tarfile
 from pathlib import Path
@@ -9,9 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COMMAND, SHARED, ebtwas, need, shell, table
+from helpers import COMMAND, SHARED, ebtwas, need, read_dosages, shell, table
+from scipy.stats import norm, rankdata, zscore
 
 from ebtwas.studies.accuracy import recovered
+from ebtwas.studies.peers import population
 
 GEUVADIS = Path("/usr/share/doc/qtltools/examples/examples.tar.xz")
 
@@ -109,3 +112,37 @@ def test_accuracy_on_the_reference_cohort(tmp_path):
     with np.load(cohort / "truth/truth.npz") as truth:
         dosage = pd.DataFrame(truth["dosage"], truth["variants"])
     np.testing.assert_allclose(predicted.loc[matrix.index], matrix @ dosage.loc[matrix.columns], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_heritability_agrees_with_gemma(geuvadis, tmp_path):
+    need("gemma")
+    bed = pd.read_csv(geuvadis / "genes.50percent.chr22.bed.gz", sep="\t")[::20]
+    bed.to_csv(tmp_path / "e.bed", sep="\t", index=False)
+    vcf, options = geuvadis / "genotypes.chr22.vcf.gz", ["--heritability", "--inverse-normal", "--no-cv"]
+    ebtwas("run", "--genotypes", vcf, "--expression", tmp_path / "e.bed", *options, "--out", run := tmp_path / "run")
+    ours, sites = table(run, "heritability").set_index("gene_id"), table(run, "variants")
+    dosage, theirs = read_dosages(vcf).loc[sites.variant_id, bed.columns[6:]].to_numpy(), []
+    genes = table(run, "genes").set_index("gene_id").loc[ours.index]
+    for gene, values in zip(
+        genes.itertuples(), bed.set_index(bed.columns[3]).loc[ours.index].iloc[:, 5:].values, strict=True
+    ):
+        x = zscore(dosage[sites.pos.between(gene.start - 10**6, gene.end + 10**6)], axis=1)
+        np.savetxt(tmp_path / "k.txt", x.T @ x / len(x), delimiter="\t")
+        np.savetxt(tmp_path / "y.txt", norm.ppf(rankdata(values) / (len(values) + 1)))
+        shell("gemma", "-p", "y.txt", "-k", "k.txt", "-vc", 2, "-o", "out", cwd=tmp_path)
+        theirs.append(float(re.findall(r"pve estimates = +(\S+)", (tmp_path / "output/out.log.txt").read_text())[0]))
+    difference = ours.h2.clip(0) - np.maximum(theirs, 0)
+    assert np.corrcoef(ours.h2.clip(0), theirs)[0, 1] > 0.98 and difference.abs().mean() < 0.01
+
+
+@pytest.mark.slow
+def test_peers_are_scored_beside_our_presets(tmp_path):
+    need(GEUVADIS, "Rscript")
+    ebtwas("study", "peers", "--out", tmp_path, "--every=300", "--folds=2", "--jobs=1")
+    rows = pd.read_csv(tmp_path / "peers.tsv", sep="\t")
+    assert len(rows) == 11 and {"susieR", "glmnet", "finemap-alone"} < set(rows.method)
+    assert rows.error.between(0.5, 1.5).all() and (rows["CPU s/gene, CV"] > 0).all()
+    need(path := next((SHARED / "data/geuvadis_populations").glob("*.tsv"), SHARED / "data/geuvadis_populations"))
+    known = pd.read_csv(path, sep="\t")
+    assert list(known.iloc[:, 0].map(population)) == list(known.iloc[:, 1])
