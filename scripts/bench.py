@@ -1,151 +1,172 @@
-"""Time ebtwas beside PLINK 1.9, and measure its memory. Run it on an otherwise idle machine."""
+"""Time ebtwas beside PLINK and its own first release, and measure its memory. Run it on an otherwise idle machine."""
 
 import argparse
-import os
+import re
 import shutil
 import statistics
 import subprocess
-import sys
-import time
-from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
+import pyarrow.parquet as pq
 from fixtures import inflate_run, write_gwas
+from measuring import BASELINE, EBTWAS, TOOLS, Command, Cost, Workspace, flags
 
-EBTWAS = str(Path(sys.executable).with_name("ebtwas"))
-REFERENCE_COHORT = Path(__file__).resolve().parents[2] / "shared" / "tools" / "cohort.py"
-PARTS = ("plink", "jobs", "scale", "memory", "export", "associate", "help")
-# Linux counts a parent's memory at the fork in the child's peak, so a small process does the measuring.
-MEASURE = (
-    "import os, sys; pid = os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ); _, status, usage = os.wait4(pid, 0);"
-    "open(sys.argv[1], 'w').write(str(usage.ru_maxrss)); sys.exit(bool(status))"
-)
+PARTS = ("plink", "formats", "training", "donors", "traits", "jobs", "scale", "export", "associate", "help")
+NEED_SHAPES = ("formats", "training", "donors", "traits")
 
 
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    gigabytes: float  # the peak of the largest process
-
-
-class Bench:
+class Bench(Workspace):
     def __init__(self, out: Path, chromosomes: int) -> None:
-        self.out, self.chromosomes = out, chromosomes
-        out.mkdir(parents=True, exist_ok=True)
+        super().__init__(out)
+        self.chromosomes = chromosomes
 
-    def measure(self, *command: object) -> Cost:
-        with (self.out / "commands.log").open("a") as log:
-            start = time.perf_counter()
-            arguments = [sys.executable, "-S", "-c", MEASURE, str(self.out / "peak"), *map(str, command)]
-            subprocess.run(arguments, stdout=log, stderr=log, check=True)
-            return Cost(time.perf_counter() - start, int((self.out / "peak").read_text()) * 1024 / 1e9)
-
-    def cohort(self, chromosomes: int) -> Path:
-        folder = self.out / f"cohort-{chromosomes}"
-        if not (folder / "truth" / "truth.npz").exists():
-            if REFERENCE_COHORT.exists():
-                self.measure(sys.executable, REFERENCE_COHORT, "make", folder, "--chromosomes", chromosomes)
-            else:
-                sizes = ("--donors=838", "--tissues=32", f"--genes={200 * chromosomes}", "--snps-per-gene=425")
-                self.measure(
-                    EBTWAS, "simulate", "--out", folder, "--chromosomes", chromosomes, "--gwas-donors=10", *sizes
-                )
-        return folder
-
-    def start(self, command: str, chromosomes: int, *options: object) -> Cost:
-        """`run` or `ingest`, into an empty run directory."""
-        cohort = self.cohort(chromosomes)
-        shutil.rmtree(self.out / "run", ignore_errors=True)
-        os.sync()
-        inputs = [
-            f"--genotypes={cohort}/genotypes.vcf.gz",
-            *(f"--{n}={cohort / n}" for n in ("expression", "covariates")),
-        ]
-        return self.measure(EBTWAS, command, *inputs, "--out", self.out / "run", "--jobs=2", *options)
+    def both(self) -> tuple[Command, Command]:
+        """The first release and this one, once Numba has compiled them."""
+        for ebtwas in (commands := (self.baseline(), EBTWAS)):
+            (genes := self.out / "genes.txt").write_text("\n".join(_first_genes(self.cohort(1))))
+            self.start("run", self.cohort(1), "--method=finemap,ls", "--folds=2", "--genes", genes, ebtwas=ebtwas)
+            self.measure(*ebtwas, "filter", self.run, "--prune")
+        return commands
 
     def plink(self) -> None:
-        vcf = self.cohort(self.chromosomes) / "genotypes.vcf.gz"
+        inputs = self.cohort(self.chromosomes)
         options = ["--maf", 0.05, "--indep-pairwise", 50, 5, 0.2, "--make-bed", "--out", self.out / "plink"]
-        p = min(self.measure("plink1.9", "--vcf", vcf, *options).seconds for _ in range(2))
-        self.start("run", 2, "--preset=paper", "--no-cv")  # Numba compiles once per installation.
+        p = min(self.measure("plink1.9", "--vcf", inputs["genotypes"], *options).seconds for _ in range(2))
         report("PLINK 1.9: import, MAF and pruning", f"P = {p:.1f} s")
-        seconds = self.start("ingest", self.chromosomes, "--preset=paper").seconds
-        seconds += self.measure(EBTWAS, "filter", self.out / "run", "--jobs=2").seconds
+        old, new = (self.start("run", inputs, "--preset=paper", ebtwas=ebtwas) for ebtwas in self.both())
+        report("run --preset paper, with CV", f"{new.seconds / p:.2f} P; {BASELINE}: {old.seconds / p:.2f} P", "3.5 P")
+        report("peak memory, paper", f"{new.gigabytes:.2f} GB", "1.5 GB")
+        seconds = self.start("ingest", inputs, "--preset=paper").seconds
+        seconds += self.measure(*EBTWAS, "filter", self.run, "--jobs=2").seconds
         report("ingest (expression too) and filter", f"{seconds:.1f} s = {seconds / p:.2f} P", "1.5 P")
-        whole = self.start("run", self.chromosomes, "--preset=paper")
-        report("run --preset paper, with CV", f"{whole.seconds:.1f} s = {whole.seconds / p:.2f} P", "5 P")
-        report("peak memory, paper", f"{whole.gigabytes:.2f} GB", "1.5 GB")
 
-    def jobs(self) -> None:
-        run = self.out / "run"
-        self.start("run", self.chromosomes, "--preset=paper", "--no-cv")
-        seconds = {}
-        for stage, jobs in (("fit", 1), ("fit", 2), ("cv", 1), ("cv", 2)):
-            for folder in run.glob(f"work/{stage}-*"):  # Finished work would cost no time.
-                shutil.rmtree(folder)
-            seconds[stage, jobs] = self.measure(EBTWAS, stage, run, "--jobs", jobs).seconds
-        for stages in (["fit"], ["cv"], ["fit", "cv"]):
-            one, two = (sum(seconds[stage, jobs] for stage in stages) for jobs in (1, 2))
+    def formats(self) -> None:
+        """With one tissue, so that the genotypes take the time."""
+
+        def ingest(genotypes: Path, ebtwas: Command = EBTWAS) -> float:
+            inputs = {"genotypes": genotypes, "expression": max(self.cohort(1)["expression"].iterdir())}
+            return min(self.start("ingest", inputs, ebtwas=ebtwas).seconds for _ in range(1 + (ebtwas == EBTWAS)))
+
+        imputed, vcf, bcf = self.shape("imputed", "imputed.vcf.gz"), self.cohort(4)["genotypes"], self.out / "calls.bcf"
+        self.measure("bcftools", "view", "-Ob", "-o", bcf, vcf)
+        self.measure("bcftools", "index", "-f", bcf)
+        plink = ["plink2", "--vcf", imputed, "dosage=DS", "--make-pgen", "--threads", 2, "--out", self.out / "plink"]
+        p = min(self.measure(*plink).seconds for _ in range(2))
+        old, new = (ingest(imputed, ebtwas) / p for ebtwas in (self.baseline(), EBTWAS))
+        report("ingest an imputed VCF, over PLINK 2", f"{new:.2f} x {p:.1f} s; {BASELINE}: {old:.2f} x", "1.2 x")
+        old = ingest(bcf, self.baseline())
+        report("ingest a BCF; the same as VCF", f"{ingest(bcf):.1f} s; {ingest(vcf):.1f} s; {BASELINE}: {old:.1f} s")
+
+    def training(self) -> None:
+        """All stages after `filter`, with CV."""
+        commands = self.both()
+        for name, inputs, preset, target in (
+            ("reference cohort", self.cohort(1), "finemap", 2.5),
+            ("reference cohort", self.cohort(1), "stepwise", 1.8),
+            ("49 tissues, 66 covariates", self.full_gtex(), "stepwise", 2),
+            ("20,000 donors", self.biobank(20_000), "finemap", 6),
+            ("20,000 donors", self.biobank(20_000), "stepwise", 3),
+        ):
+            old, new = (self._train(inputs, preset, ebtwas) for ebtwas in commands)
+            n_genes = pq.read_metadata(self.run / "genes.parquet").num_rows
+            figures = [f"{cost.cpu_seconds / n_genes:.3f} s, {cost.gigabytes:.2f} GB" for cost in (new, old)]
+            gain = f"{old.cpu_seconds / new.cpu_seconds:.1f} x"
+            report(f"{preset}, {name}: CPU a gene", f"{figures[0]}; {BASELINE}: {figures[1]}; {gain}", f"{target} x")
+
+    def _train(self, inputs: dict[str, Path], preset: str, ebtwas: Command = EBTWAS) -> Cost:
+        self.start("ingest", inputs, "--preset", preset, ebtwas=ebtwas)
+        self.measure(*ebtwas, "filter", self.run)
+        return self.measure(*ebtwas, "run", *flags(inputs), "--preset", preset, "--out", self.run, "--jobs=2")
+
+    def donors(self) -> None:
+        inputs = self.biobank(50_000)
+        for preset in ("stepwise", "finemap"):
+            submit = [*EBTWAS, "submit", "2", str(self.out / "jobs"), *flags(inputs), "--preset", preset, "--dry-run"]
+            log = subprocess.run(submit, capture_output=True, text=True, check=True).stderr
+            asked, cost = re.findall(r"--mem=(\d+)G", log)[1], self.start("run", inputs, "--preset", preset)
             report(
-                f"two jobs against one, {' and '.join(stages)}",
-                f"{one:.1f} s / {two:.1f} s = {one / two:.2f} x",
-                "1.7 x",
+                f"{preset}, 50,000 donors",
+                f"{cost.gigabytes:.2f} GB, {cost.cpu_seconds:.0f} CPU s",
+                f"{asked} GB, as submit asks",
             )
 
+    def traits(self) -> None:
+        """Of `ls` models in 49 tissues, copied to many traits. Predictions are for 10 people."""
+        inputs, costs = self.full_gtex(), dict[str, list[Cost]]()
+        self.start("run", inputs, "--method=ls", "--folds=2")
+        write_gwas(self.run, gwas := self.out / "gwas.tsv.gz", 0)
+        (people := self.out / "people.txt").write_text("".join(f"SIM-{at:04d}\n" for at in range(10)))
+        self.measure("bcftools", "view", "-S", people, "-Oz", "-o", few := self.out / "few.vcf.gz", inputs["genotypes"])
+        for n_traits in (15_000, 150_000):
+            shutil.rmtree(run := self.out / "inflated", ignore_errors=True)
+            inflate_run(shutil.copytree(self.run, run), n_traits)
+            for name, options in {
+                "export": ["--out", run / "weights.tsv"],
+                "predict": ["--genotypes", few, "--out", run / "predicted"],
+                "report": [],
+                "associate": ["--gwas", gwas, "--out", run / "twas"],
+            }.items():
+                if name == "report":  # The copies have no training data of their own.
+                    (run / "work").rename(run / "aside")
+                costs.setdefault(name, []).append(self.measure(*EBTWAS, name, run, *options))
+                if name == "report":
+                    (run / "aside").rename(run / "work")
+        shutil.rmtree(run)
+        for name, (small, large) in costs.items():
+            figures = f"{large.seconds / small.seconds:.1f} x, to {large.seconds:.0f} s; {large.gigabytes:.2f} GB"
+            report(f"{name}, 15,000 to 150,000 traits", figures, "12 x; 2 GB")
+
+    def jobs(self) -> None:
+        self.start("run", self.cohort(self.chromosomes), "--preset=paper", "--no-cv")
+        seconds = []
+        for jobs in (1, 2):
+            for folder in self.run.glob("work/cv-*"):  # Finished work would cost no time.
+                shutil.rmtree(folder)
+            seconds.append(self.measure(*EBTWAS, "cv", self.run, "--jobs", jobs).seconds)
+        report("two jobs against one, cv", f"{seconds[0] / seconds[1]:.2f} x", "1.7 x")
+
     def scale(self) -> None:
-        small, large = (self.start("run", chromosomes, "--preset=paper") for chromosomes in (2, 20))
+        small, large = (self.start("run", self.cohort(chromosomes), "--preset=paper") for chromosomes in (2, 20))
         report("2 to 20 chromosomes, time", f"{large.seconds / small.seconds:.1f} x, to {large.seconds:.0f} s", "11 x")
         report("2 to 20 chromosomes, memory", f"{large.gigabytes / small.gigabytes:.2f} x", "1.5 x")
 
-    def memory(self) -> None:
-        """One shard of 16 stands for the rest, which are alike."""
-        run = self.out / "run"
-        for preset in ("stepwise", "finemap"):
-            costs = [self.start("ingest", self.chromosomes, "--preset", preset)]
-            costs += [self.measure(EBTWAS, stage, run, "--jobs=2") for stage in ("filter", "prior")]
-            shard = [
-                self.measure(EBTWAS, stage, run, "--shard=1/16", "--jobs=2") for stage in ("assign", "ols", "fit", "cv")
-            ]
-            report(f"peak memory, {preset}", f"{max(cost.gigabytes for cost in costs + shard):.2f} GB", "1.5 GB")
-            prepare, each = (sum(cost.seconds for cost in part) for part in (costs, shard))
-            report(f"{preset}: prepare; one shard of 16", f"{prepare:.0f} s; {each:.0f} s")
-
     def export(self) -> None:
-        self.start("run", 2, "--preset=paper")
-        inflate_run(self.out / "run", 20_000)
+        self.start("run", self.cohort(1), "--preset=finemap", "--folds=2")
         for kind in ("tsv", "predictdb", "fusion"):
             target = self.out / f"export-{kind}"
-            cost = self.measure(EBTWAS, "export", self.out / "run", "--format", kind, "--out", target)
-            report(f"export 20,000 genes as {kind}", f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s", "2 GB")
+            cost = self.measure(*EBTWAS, "export", self.run, "--format", kind, "--out", target)
+            report(f"export the reference cohort as {kind}", f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s", "2 GB")
             shutil.rmtree(target) if target.is_dir() else target.unlink()
 
     def associate(self) -> None:
         """Beside MetaXcan, if its two programs are on the path."""
-        run, cohort, out = self.out / "run", self.cohort(1), self.out / "associate"
-        self.start("run", 1, "--preset=finemap", "--no-cv")
-        write_gwas(run, gwas := self.out / "gwas.tsv.gz", 0)
-        seconds = self.measure(EBTWAS, "associate", run, "--gwas", gwas, "--out", out).seconds
-        report(f"associate, all tissues of {cohort.name}", f"{seconds:.1f} s")
+        self.start("run", self.cohort(1), "--preset=finemap", "--no-cv")
+        write_gwas(self.run, gwas := self.out / "gwas.tsv.gz", 0)
+        command = [*EBTWAS, "associate", self.run, "--gwas", gwas, "--out", self.out / "associate"]
+        seconds = min(self.measure(*command).seconds for _ in range(2))
+        report("associate, all tissues", f"{seconds:.1f} s")
         if shutil.which("SPrediXcan.py"):
-            export = [EBTWAS, "export", run, "--format=predictdb", "--gwas", gwas, "--out", self.out.resolve() / "db"]
+            export = [*EBTWAS, "export", self.run, "--format=predictdb", "--gwas", gwas, "--out", self.out / "db"]
             commands = subprocess.run(list(map(str, export)), capture_output=True, text=True, check=True).stdout
             (self.out / "twas.multixcan.tsv").unlink(missing_ok=True)
             theirs = self.measure("env", "-C", self.out, "bash", "-ec", commands).seconds
             report("S-PrediXcan on each, and S-MultiXcan", f"{theirs:.0f} s = {theirs / seconds:.0f} x", "10 x")
-        write_gwas(run, gwas, 20_000_000)
-        cost = self.measure(EBTWAS, "associate", run, "--gwas", gwas, "--out", out)
+        write_gwas(self.run, gwas, 20_000_000)
+        cost = self.measure(*command)
         report("associate, a GWAS of 20 million rows", f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s", "2 GB")
 
     def help(self) -> None:
-        report(
-            "ebtwas --help",
-            f"{statistics.median(self.measure(EBTWAS, '--help').seconds for _ in range(9)):.2f} s",
-            "0.3 s",
-        )
+        seconds = statistics.median(self.measure(*EBTWAS, "--help").seconds for _ in range(9))
+        report("ebtwas --help", f"{seconds:.2f} s", "0.3 s")
+
+
+def _first_genes(inputs: dict[str, Path]) -> list[str]:
+    return list(pd.read_csv(min(inputs["expression"].iterdir()), sep="\t", nrows=6).iloc[:, 3])
 
 
 def report(work: str, figure: str, target: str = "") -> None:
-    print(f"{work:<42}{figure:<32}{target and 'target ' + target}", flush=True)
+    print(f"{work:<52}{figure:<56}{target and 'target ' + target}", flush=True)
 
 
 def main() -> None:
@@ -154,11 +175,14 @@ def main() -> None:
     parser.add_argument("--chromosomes", type=int, default=16)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     arguments = parser.parse_args()
-    if "plink" in arguments.only and not shutil.which("plink1.9"):
-        parser.error("plink1.9 is not installed: apt-get install plink1.9")
+    if arguments.only != ["help"] and not all(map(shutil.which, ("plink1.9", "plink2", "bcftools"))):
+        parser.error("This needs PLINK and bcftools: apt-get install plink1.9 plink2 bcftools")
     bench = Bench(arguments.out, arguments.chromosomes)
     for part in arguments.only:
-        getattr(bench, part)()
+        if part in NEED_SHAPES and not TOOLS.exists():
+            report(part, f"skipped: it needs {TOOLS}")
+        else:
+            getattr(bench, part)()
 
 
 if __name__ == "__main__":

@@ -23,11 +23,14 @@ def inflate_run(path: Path, n_genes: int) -> None:
     complete = n_tissues.index[n_tissues == n_tissues.max()]
 
     def copies(name: str) -> Iterator[pa.Table]:
-        for first in range(0, n_genes, len(complete)):
-            own = tables[name][tables[name]["gene_id"].isin(complete[: n_genes - first])]
-            yield pa.Table.from_pandas(
-                own.assign(gene_id=own["gene_id"] + f"_{first}"), SCHEMAS[name], preserve_index=False
+        """Those of a gene are neighbours, as its splicing traits would be."""
+        for gene, numbers in zip(complete, np.array_split(np.arange(n_genes), len(complete)), strict=True):
+            own = pa.Table.from_pandas(
+                tables[name][tables[name]["gene_id"] == gene], SCHEMAS[name], preserve_index=False
             )
+            for some in np.array_split(numbers, len(numbers) // 100 + 1):
+                ids = pa.array([f"{gene}_{number}" for number in some]).take(np.repeat(np.arange(len(some)), len(own)))
+                yield own.take(np.tile(np.arange(len(own)), len(some))).set_column(0, "gene_id", ids)
 
     for name, stage in (("weights", "fit"), ("scores", "cv"), ("genes", "fit")):
         publish(run, name, stage, SCHEMAS[name], copies(name), [])

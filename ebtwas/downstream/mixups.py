@@ -46,9 +46,9 @@ def mixups(run: Run) -> tuple[list[Mixup], int]:
     genes, others = [plan.pop(model.gene_id) for model in chosen], list(plan.values())
     expression = cohort.expression(genes + others[:: -(-len(others) // MOST_GENES) or 1])
     predicted = np.zeros((len(chosen), *cohort.observed.shape), np.float32)
-    for model, own in zip(chosen, predicted, strict=True):
+    for model, values in zip(chosen, predicted, strict=True):
         tissues = [cohort.tissues.index(name) for name in model.tissues]
-        own[tissues] = model.weights @ dosages(variants.take(model.variants), cohort.variants.n_donors).T
+        values[tissues] = model.weights @ dosages(variants.take(model.variants), cohort.variants.n_donors).T
     donors, found, n_checked = run.summary("expression")["donors"], [], 0
     for at, (tissue, own) in enumerate(zip(cohort.tissues, map(np.flatnonzero, cohort.observed), strict=True)):
         usable = np.flatnonzero(predicted[:, at, own].std(axis=1) > 0)

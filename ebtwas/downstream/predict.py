@@ -32,7 +32,7 @@ def predict(models: Models, genotypes: Sequence[Path], out: Path, min_overlap: f
     settings = models.run.settings
     reading = {"use_ds": settings.dosage_field == "auto", "keep_failed": settings.keep_failed}
     with (
-        look_up("predict", genotypes, models.sites["pos"].unique(), None, jobs, **reading) as found,
+        look_up("predict", genotypes, models.sites, None, jobs, **reading) as found,
         ExitStack() as stack,
     ):
         genome = Genome(found.chromosomes)

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 
-from isal import igzip, igzip_lib, isal_zlib
+from isal import igzip_lib, isal_zlib
 
 from ebtwas.errors import InputError
 
@@ -79,36 +79,6 @@ def write(path: Path, content: bytes) -> None:
         file.write(END_MARKER)
 
 
-def index_of(path: Path) -> Path | None:
-    """The file's index, if it has one. An index of other content is refused; file times are no guide after a copy."""
-    indexes = [index for suffix in (".csi", ".tbi") if (index := Path(f"{path}{suffix}")).is_file()]
-    for index in indexes:
-        try:
-            end = max((last for _, last in _indexed_chunks(index)), default=0)
-            current = end == 0 or _is_end_of_data(path, end)
-        except (OSError, EOFError, struct.error, isal_zlib.error, InputError):
-            current = False
-        if not current:
-            raise InputError(
-                f"{index} is stale or damaged: it does not describe {path.name}. "
-                "Delete it, or rebuild it with `bcftools index -f`."
-            )
-    return indexes[0] if indexes else None
-
-
-def _is_end_of_data(path: Path, virtual_offset: int) -> bool:
-    block, within, size = virtual_offset >> 16, virtual_offset & 0xFFFF, path.stat().st_size
-    if not size - 2 * MAX_BLOCK <= block <= size:
-        return False
-    rest = b"".join(read_blocks(path, block, size))
-    return within <= len(rest) and not rest[within:].strip()
-
-
-def record_starts(index: Path) -> list[int]:
-    """Some virtual offsets at which records start, in order."""
-    return sorted({first for first, _ in _indexed_chunks(index)})
-
-
 def read_virtual(path: Path, start: int, stop: int) -> Iterator[bytes]:
     """The content between two virtual offsets."""
     skip = start & 0xFFFF
@@ -117,25 +87,3 @@ def read_virtual(path: Path, start: int, stop: int) -> Iterator[bytes]:
         skip = 0
     if stop & 0xFFFF:
         yield next(read_blocks(path, stop >> 16, path.stat().st_size))[skip : stop & 0xFFFF]
-
-
-def _indexed_chunks(path: Path) -> Iterator[tuple[int, int]]:
-    """For each bin of a TBI or CSI index, the virtual offsets at which its last run of records starts and ends."""
-    index = igzip.decompress(path.read_bytes())
-    is_csi = index.startswith(b"CSI\x01")
-    if is_csi:
-        _, depth, names_length = struct.unpack_from("<3I", index, 4)
-        (n_contigs,), at = struct.unpack_from("<I", index, 16 + names_length), 20 + names_length
-    else:
-        depth, n_contigs, at = 5, struct.unpack_from("<I", index, 4)[0], 36 + struct.unpack_from("<I", index, 32)[0]
-    summary_bin = (8 ** (min(depth, 10) + 1) - 1) // 7 + 1
-    bin_header = struct.Struct("<I8xI" if is_csi else "<II")
-    for _ in range(n_contigs):
-        (n_bins,), at = struct.unpack_from("<I", index, at), at + 4
-        for _ in range(n_bins):
-            number, n_chunks = bin_header.unpack_from(index, at)
-            at += bin_header.size + 16 * n_chunks
-            if n_chunks and number != summary_bin:
-                yield struct.unpack_from("<QQ", index, at - 16)
-        if not is_csi:
-            at += 4 + 8 * struct.unpack_from("<I", index, at)[0]

@@ -15,7 +15,8 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.genotypes.sources import Piece, open_genotypes, split_into_pieces
-from ebtwas.prepare.sites import index_in
+from ebtwas.formats.names import chromosome_key
+from ebtwas.prepare.sites import coded, index_in
 from ebtwas.workers import run_tasks
 
 
@@ -37,16 +38,18 @@ class Found:
 def look_up(
     label: str,
     paths: Sequence[Path],
-    positions: pa.Array,
+    sites: pa.Table,
     ids: pa.Array | None,
     jobs: int,
     *,
     use_ds: bool = True,
     keep_failed: bool = False,
 ) -> Iterator[Found]:
-    """The variants at these positions, on any chromosome, and those with these IDs."""
+    """The variants at these sites, perhaps with others at their positions, and those with these IDs."""
     files = open_genotypes(paths)
-    pieces = split_into_pieces(files, files[0].samples, use_ds)
+    positions, keys = np.unique(sites["pos"].to_numpy()), coded(sites["chrom"], chromosome_key, object)
+    wanted = {key: sites["pos"].to_numpy()[keys == key] for key in set(keys)} if ids is None else None
+    pieces = split_into_pieces(files, files[0].samples, use_ds, wanted=wanted)
     with tempfile.TemporaryDirectory(prefix="ebtwas-") as folder:
         parts = [f"{folder}/{index}.arrow" for index in range(len(pieces))]
         tasks = [(piece, positions, ids, keep_failed, part) for piece, part in zip(pieces, parts, strict=True)]
@@ -61,15 +64,14 @@ def look_up(
 
 
 def _extract(
-    piece: Piece, positions: pa.Array, ids: pa.Array | None, keep_failed: bool, path: str
+    piece: Piece, positions: Array, ids: pa.Array | None, keep_failed: bool, path: str
 ) -> tuple[Counter[str], set[str]]:
     counts: Counter[str] = Counter()
     chromosomes: set[str] = set()
-    ordered = np.sort(positions.to_numpy())
     with pa.ipc.new_file(path, calls.SCHEMA) as writer:
         for batch in piece.read(counts):
             chromosomes.update(batch["chrom"].unique().to_pylist())
-            wanted = index_in(batch["pos"].to_numpy(), ordered) >= 0
+            wanted = index_in(batch["pos"].to_numpy(), positions) >= 0
             if ids is not None:  # The batch is the small side, so it is the one to hash.
                 wanted |= pc.is_in(
                     batch["file_id"], ids.filter(pc.is_in(ids, batch["file_id"].combine_chunks()))

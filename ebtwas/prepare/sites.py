@@ -15,7 +15,7 @@ POSITION_BITS = 40
 BASE_CODES = {"A": 1, "C": 2, "G": 3, "T": 4}  # A base and its complement sum to 5.
 
 
-def coded(column: pa.Array | pa.ChunkedArray, code: Callable[[str], int], dtype: type = np.int64) -> Array:
+def coded(column: pa.Array | pa.ChunkedArray, code: Callable[[str], object], dtype: type = np.int64) -> Array:
     """`code` of each value, called once for each distinct one."""
     array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     encoded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()

@@ -14,12 +14,12 @@ from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import write_text
 from ebtwas.prepare.check import Inputs, check
+from ebtwas.schedule.memory import gigabytes
 from ebtwas.schedule.shards import as_array
 from ebtwas.settings import Settings, as_toml
 from ebtwas.store.manifest import MANIFEST, earlier_run
 from ebtwas.store.stages import STAGES, stages_of
 
-GIGABYTES_PER_CPU = 2
 DEFAULT_ARRAY_SIZE = 1001
 
 
@@ -41,26 +41,26 @@ def submit(inputs: Inputs, run: Path, settings: Settings, request: Request) -> s
         raise InputError("sbatch is not on the path. Submit from a SLURM login node, or use `ebtwas run`.")
     indexes, throttle = _parse_array(request.array, request.shards)
     earlier_run(run)
-    check(inputs, settings)  # A typing error should show now, not after the queue.
+    memory = gigabytes(check(inputs, settings), settings)  # A typing error should show now, not after the queue.
     run = run.resolve()
     logs = run.with_name(f"{run.name}.logs")
     folder = _new_folder(logs)
     _write_scripts(folder, inputs, run, settings, request)
 
-    def resources(given: str, cpus: int, hours: int) -> list[str]:
-        own = f"--cpus-per-task={cpus} --mem={GIGABYTES_PER_CPU * cpus}G --time={hours}:00:00"
+    def resources(job: str, given: str, cpus: int, hours: int) -> list[str]:
+        own = f"--cpus-per-task={cpus} --mem={memory[job] * cpus}G --time={hours}:00:00"
         return shlex.split(given or own)
 
     queue = _Queue(folder, request.dry_run)
-    prepare = queue.add("prepare", "%j", resources(request.prepare_flags, request.jobs or 2, 4))
+    prepare = queue.add("prepare", "%j", resources("prepare", request.prepare_flags, request.jobs or 2, 4))
     arrays = []
     for offset, tasks in _arrays(indexes, _array_size()).items():
         options = [f"--array={as_array(tasks)}{throttle}", f"--dependency=afterok:{prepare}"]
-        flags = resources(request.shard_flags, request.jobs or 1, 4) + options
+        flags = resources("shard", request.shard_flags, request.jobs or 1, 4) + options
         arrays.append(queue.add("shard", f"%A-{offset}+%a" if offset else "%A-%a", flags, str(offset)))
     # After any outcome, since a failed merge is what names the shards to run again.
     after = f"--dependency=afterany:{':'.join(arrays)}"
-    merge = queue.add("merge", "%j", [*resources(request.merge_flags, 1, 1), after])
+    merge = queue.add("merge", "%j", [*resources("merge", request.merge_flags, 1, 1), after])
     done = (
         "Nothing was submitted"
         if request.dry_run

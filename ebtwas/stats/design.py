@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.compiled import vectorised
+from ebtwas.stats.packed import Genotypes
 
 RANK_TOLERANCE = 1e-9
 # A SNP that keeps less of its sum of squares after the covariates is constant, as far as float32 can tell.
 CONSTANT_SHARE = 1e-4
-CACHED_SNPS = 256
+CACHED_CALLS, LEAST_SNPS = 150_000, 64
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,17 @@ class Design:
     dof: Array  # training donors minus the rank of the covariates
     uniform: bool  # every tissue has the same donors and covariates
 
-    def project(self, values: Array) -> Array:
+    def project(self, values: Array, tissues: Array | None = None) -> Array:
         """The training donors' residuals after the covariates, and zero for all others (tissues x donors)."""
-        basis, values = self.basis32 if values.dtype == np.float32 else self.basis, values * self.train
-        coordinates = self.root @ (basis @ values[:, :, None])
-        coefficients = (coordinates.mT @ self.root).astype(values.dtype)
-        return (values - (coefficients @ basis)[:, 0]) * self.train
+        basis, tissues = (
+            self.basis32 if values.dtype == np.float32 else self.basis,
+            self._all if tissues is None else tissues,
+        )
+        return _project(np.ascontiguousarray(values), tissues, basis, self.root, self.train)
+
+    @cached_property
+    def _all(self) -> Array:
+        return np.arange(len(self.train))
 
     def totals(self, x: Array) -> tuple[Array, Array]:
         """X'X and basis @ X over all observed donors, which are the same for every fold."""
@@ -77,6 +84,29 @@ class Design:
     def take(self, tissues: Array) -> "Design":
         names = ("basis", "basis32", "observed", "train", "root", "dof")
         return replace(self, **{name: getattr(self, name)[tissues] for name in names})
+
+
+@vectorised
+def _project(values: Array, tissues: Array, basis: Array, root: Array, train: Array) -> Array:
+    result, sums = np.empty_like(values), np.empty(basis.shape[1])
+    for at, tissue in enumerate(tissues):
+        row, own, have = result[at], basis[tissue], train[tissue]
+        for donor in range(len(row)):
+            row[donor] = values[at, donor] * have[donor]
+        for k in range(len(own)):
+            total = values.dtype.type(0)
+            for donor in range(len(row)):
+                total += row[donor] * own[k, donor]
+            sums[k] = total
+        coefficients = (
+            ((root[tissue] * sums).sum(axis=1).reshape(-1, 1) * root[tissue]).sum(axis=0).astype(values.dtype)
+        )
+        for k, coefficient in enumerate(coefficients):
+            for donor in range(len(row)):
+                row[donor] -= coefficient * own[k, donor]
+        for donor in range(len(row)):
+            row[donor] *= have[donor]
+    return result
 
 
 def _grams(train: Array, x: Array) -> Array:
@@ -138,28 +168,47 @@ def _orthonormaliser(basis: Array, train: Array) -> tuple[Array, Array]:
     return scale[:, :, None] * vectors.transpose(0, 2, 1), train.sum(axis=1) - kept.sum(axis=1)
 
 
-def snp_squares(designs: Sequence[Design], x: Array) -> Array:
+def snp_squares(designs: Sequence[Design], x: Genotypes) -> Array:
     """Each SNP's sum of squares after the covariates (designs x tissues x SNPs); zero where it is constant.
 
-    `x` is donors x SNPs. The designs share a basis, so each is the total minus its held-out part.
+    The designs share a basis, so sums are taken once for each cell of donors who train the same designs.
     """
-    train = np.stack([design.train for design in designs])
-    anywhere, basis = train.max(axis=0), designs[0].basis32
-    masks, whole = train.reshape(-1, len(x)).astype(np.float32), (basis * anywhere[:, None]).reshape(-1, len(x))
-    roots = np.stack([design.root for design in designs], axis=1).astype(np.float32)
-    # The held-out donors of each tissue and design, padded to one length with donors of weight zero.
-    held_out = (anywhere & ~train).transpose(1, 0, 2)
-    donors = np.argsort(~held_out, axis=2, kind="stable")[:, :, : held_out.sum(axis=2).max()]
-    held_basis = np.take_along_axis(basis[:, None], donors[:, :, None], axis=3)
-    held_basis *= np.take_along_axis(held_out, donors, axis=2)[:, :, None]
-    squares = np.empty((*train.shape[:2], x.shape[1]), np.float32)
-    for start in range(0, x.shape[1], CACHED_SNPS):
-        part = np.ascontiguousarray(x[:, start : start + CACHED_SNPS], dtype=np.float32)
-        raw = (masks @ (part * part)).reshape(*train.shape[:2], -1)
-        totals = (whole @ part).reshape(*basis.shape[:2], -1)
-        left = raw.copy()
-        for tissue, total in enumerate(totals):
-            explained = roots[tissue] @ (total - held_basis[tissue] @ part[donors[tissue]])
-            left[:, tissue] -= np.einsum("dkp,dkp->dp", explained, explained)
-        squares[:, :, start : start + CACHED_SNPS] = np.where(left > CONSTANT_SHARE * raw, left, 0)
+    squares = np.zeros((len(designs), len(designs[0].train), x.shape[1]), np.float32)
+    for tissue, basis in enumerate(designs[0].basis32):
+        trains, donors, real = _cells(np.stack([design.train[tissue] for design in designs]))
+        roots = np.stack([design.root[tissue] for design in designs]).astype(np.float32)
+        basis, step = (
+            basis[:, donors].transpose(1, 0, 2) * real[:, None],
+            max(CACHED_CALLS // max(donors.size, 1), LEAST_SNPS),
+        )
+        for start in range(0, x.shape[1] if donors.size else 0, step):
+            part = np.ascontiguousarray(x[donors.ravel(), start : start + step], np.float32).reshape(*donors.shape, -1)
+            sums = trains @ (basis @ part).reshape(len(part), -1)
+            explained = roots @ sums.reshape(len(designs), roots.shape[2], -1)
+            raw = trains @ _square_sums(part, real.sum(axis=1))
+            left = raw - _square_sums(explained, np.full(len(designs), roots.shape[1]))
+            squares[:, tissue, start : start + step] = np.where(left > CONSTANT_SHARE * raw, left, 0)
     return squares
+
+
+def _cells(train: Array) -> tuple[Array, Array, Array]:
+    """Which cells train each design; each cell's donors, padded to one length; and which of those are no padding."""
+    used = np.flatnonzero(train.any(axis=0))
+    used = used[np.lexsort(train[:, used])]
+    starts = np.flatnonzero(np.diff(train[:, used], prepend=False).any(axis=0))
+    sizes = np.diff(starts, append=len(used))
+    real = np.arange(sizes.max(initial=0)) < sizes[:, None]
+    donors = np.zeros(real.shape, int)
+    donors[real] = used
+    return train[:, used[starts]].astype(np.float32), donors, real
+
+
+@vectorised
+def _square_sums(stack: Array, n_rows: Array) -> Array:
+    """Over the first `n_rows` of each matrix."""
+    result = np.zeros((len(stack), stack.shape[2]), np.float32)
+    for at in range(len(stack)):
+        for row in range(n_rows[at]):
+            for column in range(stack.shape[2]):
+                result[at, column] += stack[at, row, column] * stack[at, row, column]
+    return result

@@ -12,6 +12,7 @@ from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design
 from ebtwas.stats.folds import Scores, score_predictions, scores_of
 from ebtwas.stats.methods import METHODS
+from ebtwas.stats.packed import Genotypes
 from ebtwas.stats.summary import Marginals
 from ebtwas.stats.training import Data, Estimate, Options, Training, adjust_expression, unit_products
 
@@ -67,7 +68,7 @@ class Validation:
 
 
 def make_splits(
-    x: Array,
+    x: Genotypes,
     expression: Array,
     observed: Array,
     designs: Sequence[Design],

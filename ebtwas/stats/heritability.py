@@ -13,11 +13,13 @@ from scipy.special import ndtr
 
 from ebtwas.arrays import Array
 from ebtwas.stats.design import Design
+from ebtwas.stats.least_squares import orthonormal
 from ebtwas.stats.proxies import unit_rows
 from ebtwas.stats.summary import Marginals
 
-MAX_SNPS = 1500  # evenly spaced; neighbours in LD add little to K
-COMPONENT_BUDGET = 80**3 * 32  # components^3 x tissues, which the time follows
+SNPS_PER_COMPONENT = 10  # evenly spaced; neighbours in LD add little to K
+COMPONENT_BUDGET = 56**3 * 32  # components^3 x tissues, which the time follows
+DONOR_BUDGET = 2_000_000  # components x donors, likewise
 MOST_COMPONENTS = 200
 ITERATIONS = 25
 MIN_DOF = 10
@@ -32,32 +34,30 @@ class Heritability:
     pval: Array
 
 
-def spaced(n_snps: int) -> slice:
-    return slice(None, None, max(-(-n_snps // MAX_SNPS), 1))
+def _n_components(n_tissues: int, n_donors: int) -> int:
+    return min(int((COMPONENT_BUDGET / n_tissues) ** (1 / 3)), DONOR_BUDGET // n_donors, MOST_COMPONENTS)
+
+
+def spaced(n_snps: int, n_tissues: int, n_donors: int) -> slice:
+    return slice(None, None, max(-(-n_snps // (SNPS_PER_COMPONENT * _n_components(n_tissues, n_donors))), 1))
 
 
 def components(x: Array, n_tissues: int) -> tuple[Array, float]:
     """Orthogonal rows F over the donors with F'F near K, and the share of K's trace that they hold."""
-    unit = unit_rows(x.T.astype(np.float32))
+    unit = unit_rows(np.ascontiguousarray(x.T, np.float32))
     unit = unit[unit.any(axis=1)]
-    count = min(int((COMPONENT_BUDGET / n_tissues) ** (1 / 3)), MOST_COMPONENTS, *unit.shape)
+    count = min(_n_components(n_tissues, len(x)), *unit.shape)
     if count == 0:
         return np.zeros((1, len(x))), 1.0
-    start = unit[np.linspace(0, len(unit) - 1, count).astype(int)]
+    start = unit
     if count < len(unit):  # Sums of neighbours span more of K than single SNPs, and one power step sharpens them.
-        signs = np.where(
-            np.vecdot(unit, np.repeat(start, np.diff(edges := _edges(len(unit), count)), axis=0)) < 0, -1, 1
-        )
-        start = (np.add.reduceat(unit * signs[:, None].astype(np.float32), edges[:-1]) @ unit.T) @ unit
-    basis = np.linalg.qr(start.T.astype(float))[0].T
-    coordinates = (basis.astype(np.float32) @ unit.T).astype(float)
+        groups = np.array_split(unit, count)
+        start = orthonormal(np.stack([np.copysign(1, own @ own[0]) @ own for own in groups]))[0] @ unit.T @ unit
+    basis = orthonormal(start)[0]
+    coordinates = (basis @ unit.T).astype(float)
     values, vectors = np.linalg.eigh(coordinates @ coordinates.T / len(unit))
     values = np.maximum(values, 0)
     return (vectors * np.sqrt(values * len(x))).T @ basis, min(float(values.sum()), 1.0)
-
-
-def _edges(total: int, parts: int) -> Array:
-    return np.linspace(0, total, parts + 1).astype(int)
 
 
 def heritability(x: Array, y: Array, design: Design) -> Heritability:

@@ -96,3 +96,11 @@ def symmetric_power(matrix: Array, power: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > 1e-13 * values[-1]
     return (vectors[:, kept] * values[kept] ** power) @ vectors[:, kept].T
+
+
+def orthonormal(rows: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the rows, and the matrix that makes it of them."""
+    values, vectors = np.linalg.eigh((rows @ rows.T).astype(float))
+    kept = values > 1e-5 * values[-1]
+    mixing = (vectors[:, kept] / np.sqrt(values[kept])).T.astype(np.float32)
+    return mixing @ rows, mixing

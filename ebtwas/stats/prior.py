@@ -26,10 +26,10 @@ class Prior:
 
     def take(self, tissues: Array) -> "Prior":
         n_patterns = len(self.covariances)
-        weights = self.weights[np.r_[:n_patterns, n_patterns + tissues]]
+        weights = self.weights[np.append(np.arange(n_patterns), n_patterns + tissues)]
         return replace(
             self,
-            covariances=self.covariances[:, tissues][:, :, tissues],
+            covariances=self.covariances.take(tissues, 1).take(tissues, 2),
             weights=weights / weights.sum(),
             noise_loadings=self.noise_loadings[tissues],
         )

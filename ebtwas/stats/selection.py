@@ -1,11 +1,15 @@
 """Which cis-SNPs enter a gene's model: the paper's Stouffer rule, and stepwise multi-tissue selection."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.compiled import vectorised
+from ebtwas.stats.packed import Genotypes, in_float32
 from ebtwas.stats.prior import distance_prior
 from ebtwas.stats.summary import Marginals
 from ebtwas.stats.training import Data, Training
@@ -17,6 +21,7 @@ PATTERN_SHARES = (0.6, 0.25, 0.15)
 STOP_BAYES_FACTOR = 3.0
 # A SNP that the chosen ones explain this well in a tissue adds only noise to its least squares.
 COLLINEAR_SHARE = 0.05
+ALL_CONSTANT = "every cis-SNP is constant in the gene's donors"
 
 
 @dataclass(frozen=True)
@@ -28,17 +33,16 @@ class Selection:
     skip_excess: bool = False  # skip a gene where more than `max_snps` pass, instead of keeping the best
 
 
-def select(data: Data, selection: Selection) -> tuple[Array, str]:
-    """The chosen SNPs in position order; when there are none, also the reason."""
+def select(folds: Sequence[Data], selection: Selection) -> list[tuple[Array, str]]:
+    """For each training set of one gene, the chosen SNPs in position order; when there are none, also the reason."""
     if selection.rule == "stouffer":
-        chosen = stouffer(marginal_z(data), data.distance, selection.p_value)
+        ranked = [stouffer(marginal_z(data), data.distance, selection.p_value) for data in folds]
     elif selection.rule == "stepwise":
-        chosen = stepwise(data, selection.max_snps + selection.skip_excess)
+        ranked = stepwise(folds, selection.max_snps + selection.skip_excess)
     else:
-        chosen = np.flatnonzero((data.squares[data.active] > 0).any(axis=0))
-        if len(chosen) == 0:
-            return chosen, "every cis-SNP is constant in the gene's donors"
-    return limit(chosen, selection)
+        ranked = [np.flatnonzero((data.squares[data.active] > 0).any(axis=0)) for data in folds]
+        return [limit(own, selection) if len(own) else (own, ALL_CONSTANT) for own in ranked]
+    return [limit(own, selection) for own in ranked]
 
 
 def limit(ranked: Array, selection: Selection) -> tuple[Array, str]:
@@ -122,67 +126,104 @@ class _SummaryResidual:
         return explained
 
 
-def stepwise(data: Data, max_snps: int) -> Array:
+def stepwise(folds: Sequence[Data], max_snps: int) -> list[Array]:
     """Add the SNP with the highest posterior odds given those chosen, while the window as a whole shows evidence.
 
     The evidence is a Bayes factor averaged over the candidates, so the bar that one SNP must clear rises with the
-    number of SNPs and tissues.
+    number of SNPs and tissues. The folds search in step, so that each step reads the genotypes once.
     """
+    x, chosen = in_float32(folds[0].x), [list[int]() for _ in folds]
+    searches = [_search(data, x, max_snps, own) for data, own in zip(folds, chosen, strict=True) if data.active.any()]
+    while waiting := [(search, step) for search in searches if (step := next(search, None))]:
+        searches, directions = [search for search, _ in waiting], [direction for _, (direction, _) in waiting]
+        overlaps = np.split(np.concatenate(directions) @ x, np.cumsum([len(own) for own in directions[:-1]], dtype=int))
+        for (_, (_, remove)), overlap in zip(waiting, overlaps, strict=True):
+            remove(overlap)
+    return [np.array(own, int) for own in chosen]
+
+
+def _search(
+    data: Data, x: Genotypes, max_snps: int, chosen: list[int]
+) -> Iterator[tuple[Array, Callable[[Array], None]]]:
+    """Fill `chosen`. Each step gives a SNP's new direction in each tissue, and what to do with `direction @ x`."""
     tissues = np.flatnonzero(data.active)
-    if len(tissues) == 0:
-        return np.empty(0, int)
-    x = data.x.astype(np.float32, copy=False)
     residual = _DonorResidual(data, tissues) if isinstance(data, Training) else _SummaryResidual(data, tissues)
-    products, squares = data.products()[tissues], data.squares[tissues].copy()
+    products, squares = (values[tissues].astype(np.float32, copy=False) for values in (data.products(), data.squares))
     floor = residual.collinear_share * squares
     dof = data.design.dof[tissues]
     log_prior = np.log(distance_prior(data.distance) / distance_prior(data.distance).sum())
-    chosen: list[int] = []
     directions: list[Array] = []
     while len(chosen) < min(max_snps, dof.max() // 2):
         norms, correlation = residual.noise()
-        free = (squares > floor) & (dof > 2)[:, None]
-        r = products / (norms * np.sqrt(np.where(free, squares, np.inf)))
-        z = z_from_correlation(r, (dof[:, None] - 1).astype(np.float32))
-        odds = np.where(free.any(axis=0), log_prior + _log_bayes_factor(z, correlation, dof), -np.inf)
+        z, strongest = _conditional_z(products, squares, floor, norms[:, 0], dof)
+        odds = np.where(strongest >= 0, log_prior + _log_bayes_factor(z, strongest, correlation, dof), -np.inf)
         top = odds.max()
         if top == -np.inf or top + np.log(np.exp(odds - top).sum()) < np.log(STOP_BAYES_FACTOR):
-            break
+            return
         best = int(np.argmax(odds >= top - 1e-3))  # Rounding must not decide between SNPs in perfect LD.
         chosen.append(best)
-        direction = data.design.project(np.broadcast_to(x[:, best], data.design.train.shape))[tissues]
+        direction = data.design.project(np.tile(x[:, best], (len(tissues), 1)), tissues)
         for earlier in directions:
-            direction -= earlier * np.einsum("tn,tn->t", earlier, direction)[:, None]
-        length = np.linalg.norm(direction, axis=1, keepdims=True)
+            direction -= earlier * np.vecdot(earlier, direction)[:, None]
+        length = np.sqrt(np.vecdot(direction, direction))[:, None]
         new = length**2 > np.maximum(1e-3 * floor[:, [best]], 1e-6)
         direction *= new / np.maximum(length, 1e-6)
         directions.append(direction)
-        overlap, explained = (
-            direction @ x,
-            residual.remove(direction, products[:, [best]] * new / np.maximum(length, 1e-6)),
-        )
-        products -= explained * overlap
-        squares -= overlap**2
+        explained = residual.remove(direction, products[:, [best]] * new / np.maximum(length, 1e-6))
         dof = dof - new[:, 0]
-    return np.array(chosen, int)
+        yield direction, partial(_remove, products, squares, explained[:, 0])
 
 
-def _log_bayes_factor(z: Array, correlation: Array, dof: Array) -> Array:
+@vectorised
+def _remove(products: Array, squares: Array, explained: Array, overlap: Array) -> None:
+    for tissue, share in enumerate(explained):
+        for snp in range(overlap.shape[1]):
+            products[tissue, snp] -= share * overlap[tissue, snp]
+            squares[tissue, snp] -= overlap[tissue, snp] * overlap[tissue, snp]
+
+
+@vectorised
+def _conditional_z(products: Array, squares: Array, floor: Array, norms: Array, dof: Array) -> tuple[Array, Array]:
+    """`z_from_correlation`, or 0 where a SNP is collinear; and each SNP's largest z^2, or -1 if it is so everywhere."""
+    z, strongest = np.zeros_like(products), np.full(products.shape[1], -1, np.float32)
+    r2, real = np.empty_like(strongest), np.float32
+    for tissue in np.flatnonzero(dof > 2):
+        row, own, left, least = z[tissue], products[tissue], squares[tissue], floor[tissue]
+        size, total = real(dof[tissue] - 1.5), real(norms[tissue] ** 2)
+        for snp in range(len(row)):
+            free = left[snp] > least[snp]
+            r2[snp] = own[snp] * own[snp] / (total * left[snp]) if free else real(0)
+            s = r2[snp] / (real(2) - r2[snp])  # -log(1 - r^2) is 2 atanh(s), whose series needs no call.
+            row[snp] = s * (real(2) + s * s * (real(2 / 3) + s * s * (real(2 / 5) + s * s * real(2 / 7))))
+        for snp in range(len(row)):
+            if r2[snp] > 0.2:
+                row[snp] = -np.log1p(-min(r2[snp], real(0.999999)))
+        for snp in range(len(row)):
+            chi_square = size * row[snp]
+            strongest[snp] = max(strongest[snp], chi_square if left[snp] > least[snp] else real(-1))
+            row[snp] = np.copysign(np.sqrt(chi_square), own[snp])
+    return z, strongest
+
+
+def _log_bayes_factor(z: Array, strongest: Array, correlation: Array, dof: Array) -> Array:
     n_tissues, sizes = len(z), np.maximum(dof, 1)
     correlation = 0.9 * correlation + 0.1 * np.eye(n_tissues)
     root_n = np.sqrt(sizes)
     null_variance = root_n @ correlation @ root_n
-    shared = (root_n.astype(np.float32) @ z) ** 2 / null_variance
     whitened = np.linalg.inv(np.linalg.cholesky(correlation)).astype(np.float32) @ z
-    patterns = (
-        (shared, 1, sizes.sum() ** 2 / null_variance, PATTERN_SHARES[0]),
-        ((z * z).max(axis=0), 1, 3 * sizes.mean(), PATTERN_SHARES[1] / n_tissues),
-        (np.einsum("tp,tp->p", whitened, whitened), n_tissues, sizes.mean(), PATTERN_SHARES[2]),
+    # Of each pattern: the chi-square, its degrees of freedom, the information, and the prior share.
+    chi_square = np.stack(
+        [
+            (root_n.astype(np.float32) @ z) ** 2 / np.float32(null_variance),
+            strongest,
+            np.einsum("tp,tp->p", whitened, whitened),
+        ]
     )
-    terms = np.empty((len(patterns), len(EFFECT_SIZES), z.shape[1]))
-    for rows, (chi_square, dimension, information, share) in zip(terms, patterns, strict=True):
-        variance = information * np.array(EFFECT_SIZES)[:, None]
-        rows[:] = (variance / (1 + variance) * chi_square - dimension * np.log1p(variance)) / 2
-        rows += np.log(share / len(EFFECT_SIZES))
-    top = terms.max(axis=(0, 1))
-    return top + np.log(np.exp((terms - top).astype(np.float32)).sum(axis=(0, 1)))
+    dimension = np.array([1, 1, n_tissues])
+    variance = np.outer([sizes.sum() ** 2 / null_variance, 3 * sizes.mean(), sizes.mean()], EFFECT_SIZES)
+    shares = np.array(PATTERN_SHARES) / [1, n_tissues, 1] / len(EFFECT_SIZES)
+    offset = np.log(shares)[:, None] - dimension[:, None] * np.log1p(variance) / 2
+    terms = (variance / (2 + 2 * variance)).astype(np.float32)[:, :, None] * chi_square[:, None]
+    terms = (terms + offset.astype(np.float32)[:, :, None]).reshape(-1, z.shape[1])
+    top = terms.max(axis=0)
+    return top + np.log(np.exp(np.maximum(terms - top, -40)).sum(axis=0))

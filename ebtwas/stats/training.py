@@ -12,6 +12,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design, covariate_fits, snp_squares
 from ebtwas.stats.least_squares import NO_VARIATION, Moments
+from ebtwas.stats.packed import Genotypes, in_float32
 from ebtwas.stats.prior import Prior
 from ebtwas.stats.summary import Marginals
 
@@ -42,7 +43,7 @@ class Estimate:
 class Training:
     """One gene's training data. Held-out expression is not in here, so no method can see it."""
 
-    x: Array  # donors x SNPs, roughly centred when there is an intercept
+    x: Genotypes  # donors x SNPs, roughly centred when there is an intercept
     y: Array  # tissues x donors: residuals after the covariates; zero outside training and in inactive tissues
     design: Design
     distance: Array  # of each SNP to the TSS
@@ -74,14 +75,14 @@ class Training:
 
     @cached_property
     def _explained(self) -> Array:
-        return self.design.explained(self.x.astype(np.float64), self.known_totals)
+        return self.design.explained(np.asarray(self.x, float), self.known_totals)
 
     @cached_property
     def moments(self) -> Moments:
         design = self.design
         if (1 if design.uniform else len(self.y)) * self.x.shape[1] ** 2 > limits.GRAM_ENTRIES:
             raise CannotFit("too many SNPs for least squares; select among them, or use finemap or enet")
-        x = self.x.astype(np.float64)
+        x = np.asarray(self.x, float)
         raw = design.grams(x, self.known_totals)
         gram = raw - self._explained.mT @ self._explained
         # What the subtraction leaves of a constant SNP is rounding error.
@@ -117,9 +118,11 @@ class Training:
 
     def predict(self, weights: Array) -> Array:
         """The held-out donors' predicted expression, net of what the covariates predict of it; zero for the rest."""
-        used = np.flatnonzero(weights.any(axis=0))
-        if len(used) < weights.shape[1] // 2:  # Sums over a whole window would be wasted.
-            return self.take_snps(used).predict(weights[:, used])
+        if "_explained" not in vars(self):  # Least squares leaves sums from which this is quicker.
+            used = np.flatnonzero(weights.any(axis=0))
+            fitted = weights[:, used] @ self.x[:, used].T.astype(float)
+            [(_, adjusted)] = adjust_expression(fitted, [self.design])
+            return adjusted * (self.design.observed & ~self.design.train)
         donors, basis = self.design.held_out
         by_covariates = ((self._explained @ weights[:, :, None]).mT @ basis)[:, 0]
         predicted = np.zeros(self.y.shape)
@@ -130,13 +133,13 @@ class Training:
 Data = Training | Marginals
 
 
-def unit_products(ys: Sequence[Array], x: Array) -> Array:
+def unit_products(ys: Sequence[Array], x: Genotypes) -> Array:
     """`Training.products` of several folds, as one matrix product."""
     unit = np.empty((len(ys), *ys[0].shape), np.float32)
     for rows, y in zip(unit, ys, strict=True):
         squares = np.vecdot(y, y)[:, None]
         np.multiply(y, np.where(squares > 0, squares, np.inf) ** -0.5, out=rows)
-    return (unit.reshape(-1, len(x)) @ x.astype(np.float32, copy=False)).reshape(*unit.shape[:2], -1)
+    return (unit.reshape(-1, len(x)) @ in_float32(x)).reshape(*unit.shape[:2], -1)
 
 
 def adjust_expression(expression: Array, designs: Sequence[Design]) -> list[tuple[Array, Array]]:

@@ -22,7 +22,9 @@ def assign_block(run: Run, block: Block) -> dict[str, pa.Table]:
     snps, selected = Rows("snps"), Rows("selected")
     for loaded in cohort.load(block.genes):
         n_tissues = int(loaded.data.active.sum())
-        chosen, reason = select(loaded.data, selection_of(run.settings)) if n_tissues else (np.empty(0, int), CONSTANT)
+        chosen, reason = (
+            select([loaded.data], selection_of(run.settings))[0] if n_tissues else (np.empty(0, int), CONSTANT)
+        )
         snps.add(len(chosen), loaded.describe(chosen))
         selected.add(
             1,

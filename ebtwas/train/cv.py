@@ -29,7 +29,7 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     rows, names = Rows("scores"), np.array(cohort.tissues, object)
     for loaded in cohort.load(genes, range(settings.folds)):
         if needs_selection and not settings.select_once:
-            chosen = [select(split.data, selection)[0] for split in loaded.splits]
+            chosen = [snps for snps, _ in select([split.data for split in loaded.splits], selection)]
         else:
             chosen = [np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, []))] * settings.folds
         scored = np.flatnonzero(np.any([split.data.active for split in loaded.splits], axis=0))

@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
-from ebtwas.formats.genotypes.calls import centred_dosages, dosages
+from ebtwas.formats.genotypes.calls import centred_dosages, hard_calls
 from ebtwas.stats.design import Design, make_design, snp_squares
 from ebtwas.stats.fitting import make_splits
 from ebtwas.stats.heritability import Heritability, heritability, spaced
+from ebtwas.stats.packed import Genotypes, PackedCalls
 from ebtwas.stats.selection import marginal_z
 from ebtwas.stats.training import Training, adjust_expression
 from ebtwas.store.blocks import Gene
@@ -24,6 +25,8 @@ from ebtwas.store.schemas import SITE
 from ebtwas.store.variants import VariantStore
 from ebtwas.train.folds import fold_labels
 from ebtwas.train.gene_data import Folds, GeneData
+
+PACKED_SNPS = 1000  # Fewer do not repay the tables.
 
 
 class DonorCohort:
@@ -70,8 +73,8 @@ class DonorCohort:
 
     def heritability(self, genes: Sequence[Gene]) -> Iterator[Heritability]:
         for gene, expression in zip(genes, self.expression(genes), strict=True):
-            variants = self.variants.read(gene.candidates()[spaced(gene.n_candidates)])
-            yield heritability(dosages(variants, self.variants.n_donors, np.float32), *self.adjusted(expression))
+            variants = self.variants.read(gene.candidates()[spaced(gene.n_candidates, *self.observed.shape)])
+            yield heritability(np.asarray(_genotypes(variants, self.variants.n_donors, 0)), *self.adjusted(expression))
 
     def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
         """Tissues x variants, which `filter` need not have kept; NaN where there is no test."""
@@ -88,7 +91,7 @@ class DonorCohort:
         wanted = [gene.candidates() for gene in genes] if snps is None else snps
         union = np.unique(np.concatenate(wanted))
         variants = self.variants.read(union)
-        x = centred_dosages(variants, self.observed.shape[1])
+        x = _genotypes(variants, self.observed.shape[1], PACKED_SNPS)
         sites = {name: variants[name].to_numpy() for name in SITE}
         squares, pos = snp_squares(designs, x), sites["pos"]
         for gene, indexes, expression in zip(genes, wanted, self.expression(genes), strict=True):
@@ -106,3 +109,10 @@ class DonorCohort:
             expression[~observed] = 0
             splits = make_splits(own_x, expression, observed, own_designs, distance, own_squares)
             yield GeneData(gene, indexes, {name: values[at] for name, values in sites.items()}, splits)
+
+
+def _genotypes(variants: pa.Table, n_donors: int, least: int) -> Genotypes:
+    if len(variants) < least or (calls := hard_calls(variants, n_donors)) is None:
+        return centred_dosages(variants, n_donors)
+    af, maf, ploidy = (np.nan_to_num(variants[name].to_numpy()) for name in ("af", "maf", "ploidy"))
+    return PackedCalls.of(calls, n_donors, af, maf, ploidy)

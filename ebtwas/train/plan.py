@@ -23,8 +23,9 @@ from ebtwas.store.run import Run
 from ebtwas.store.variants import VariantStore
 
 MAX_BLOCK_GENES = 32
-TARGET_BLOCKS = 24
-BLOCK_CALLS = 20_000_000  # variants x donors that neighbouring genes may share in memory
+TARGET_BLOCKS = 12
+# Neighbours share so many variants x donors in memory; or, if one of them has more, its own and this share besides.
+BLOCK_CALLS, BLOCK_SLACK = 20_000_000, 0.2
 
 
 def ensure_plan(run: Run) -> list[Gene]:
@@ -101,7 +102,7 @@ def _apply_gene_snps(genes: list[dict[str, Any]], path: Path, store: VariantStor
 
 def _number_blocks(genes: list[dict[str, Any]], n_donors: int) -> None:
     size = min(max(sum(not gene["reason"] for gene in genes) // TARGET_BLOCKS, 1), MAX_BLOCK_GENES)
-    block, members, n_variants, last = -1, 0, 0, None
+    block, members, n_variants, widest, last = -1, 0, 0, 0, None
     for gene in genes:
         gene["block"] = -1
         if gene["reason"]:
@@ -114,7 +115,8 @@ def _number_blocks(genes: list[dict[str, Any]], n_donors: int) -> None:
             )
         if last and gene["listed"] is None:
             added = min(max(gene["stop"] - last["stop"], 0), own)
-        too_wide = (n_variants + added) * n_donors > BLOCK_CALLS and added > own / 10
+        too_wide = n_variants + added > max(BLOCK_CALLS / n_donors, (1 + BLOCK_SLACK) * max(widest, own))
         if not last or members == size or too_wide or chromosome_key(gene["chrom"]) != chromosome_key(last["chrom"]):
-            block, members, n_variants, added = block + 1, 0, 0, own
-        gene["block"], members, n_variants, last = block, members + 1, n_variants + added, gene
+            block, members, n_variants, widest, added = block + 1, 0, 0, 0, own
+        gene["block"], members, n_variants, widest = block, members + 1, n_variants + added, max(widest, own)
+        last = gene if not last or members == 1 or gene["stop"] >= last["stop"] else last

@@ -80,9 +80,10 @@ def _noise(run: Run, block: Block, folds: Folds) -> Array:
     # Some of the SNPs are enough to take out the large effects.
     snps = [gene.candidates()[:: -(-gene.n_candidates // NOISE_SNPS)] for gene in block.genes]
     for loaded in cohort.load(block.genes, folds, snps):
-        for own, split in zip(products, loaded.splits, strict=True):
+        chosen = stepwise([split.data for split in loaded.splits], max_snps=3)
+        for own, split, large in zip(products, loaded.splits, chosen, strict=True):
             assert isinstance(split.data, Training)
-            own += noise_products(split.data, stepwise(split.data, max_snps=3))
+            own += noise_products(split.data, large)
     return products
 
 

@@ -38,7 +38,9 @@ class SummaryCohort:
         for loaded in self.load(genes):
             assert isinstance(loaded.data, Marginals)
             usable = np.flatnonzero(loaded.data.squares.any(axis=0))
-            yield summary_heritability(loaded.data.take_snps(usable[spaced(len(usable))]))
+            yield summary_heritability(
+                loaded.data.take_snps(usable[spaced(len(usable), len(self.tissues), self.variants.n_donors)])
+            )
 
     def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
         z = z_matrix(self._statistics([gene])[0], _keys(variants))

@@ -42,7 +42,7 @@ def fit_summary(
     tissues = sorted(statistics["tissue"].unique())
     options = options_of(settings, tissues)
     with (
-        look_up("fit-summary", reference, variants["pos"].unique(), variants["id"].unique(), jobs) as found,
+        look_up("fit-summary", reference, variants, variants["id"].unique(), jobs) as found,
         atomic_folder(out, "fit-summary") as folder,
     ):
         by_gene = dict(list(_match(statistics, variants, found).groupby("gene")))

@@ -1,6 +1,9 @@
+import re
+
+import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, ebtwas, refused, weights
+from helpers import assert_same, ebtwas, gt, need, refused, shell, vcf_text, weights
 
 
 @pytest.fixture
@@ -68,3 +71,28 @@ def test_another_build_is_refused(trained):
     assert "builds" in refused("predict", trained.trained, "--genotypes", trained.write()["genotypes"], "--out", out)
     assert not out.exists()
     assert len(predict(trained, "--min-overlap=0")) == 4 * 90 and "8 gene-tissue models have no variant" in trained.log
+
+
+@pytest.mark.parametrize("kind", ["tbi", "csi", "bcf", "bed"])
+def test_only_wanted_variants_are_read(trained, kind):
+    need("bcftools", "plink2")
+    expected, rng = dosage_times_weight(trained), np.random.default_rng(0)
+    others = [*rng.choice(np.arange(6_000_000, 9_000_000), 4000, replace=False), 20_000_000]
+    records = [(*site, gt(row)) for site, row in zip(trained.sites.values, trained.dosage.values, strict=True)]
+    records += [("chr1", pos, ".", "A", "G", gt(rng.integers(-1, 3, 90))) for pos in others]
+    records += [("chr1", 4_900_000, ".", "A" * 200_000, "G", gt([1] * 90)), ("chr2", 7, ".", "A", "G", gt([1] * 90))]
+    (text := trained.path("g.vcf")).write_text(
+        vcf_text(trained.donors, sorted(records, key=lambda r: r[:2]), ["chr1", "chr2"])
+    )
+    path = text.with_suffix({"bcf": ".bcf", "bed": ".bed"}.get(kind, ".vcf.gz"))
+    if kind == "bed":
+        shell("plink2", "--vcf", text, "--make-bed", "--out", text.with_suffix(""))
+    else:
+        shell("bcftools", "view", "-Ob" if kind == "bcf" else "-Oz", "-o", path, text)
+        shell("bcftools", "index", "-t" if kind == "tbi" else "-c", path)
+    log = ebtwas("predict", trained.trained, "--genotypes", path, "--out", out := trained.path("p.tsv")).stderr
+    assert_same(
+        pd.read_csv(out, sep="\t").set_index(["gene_id", "tissue", "donor"]).predicted.sort_index(), expected, 1e-8
+    )
+    n_missing = re.search(r"([\d,]+) calls are missing", log)  # All records together have 90,000.
+    assert not n_missing or int(n_missing[1].replace(",", "")) < 20_000

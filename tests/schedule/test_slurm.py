@@ -2,12 +2,26 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import COMMAND, ROOT, SHARED, assert_same_results, ebtwas, flags, need, refused, shell, table
+from helpers import (
+    COMMAND,
+    ROOT,
+    SHARED,
+    Cohort,
+    assert_same_results,
+    ebtwas,
+    flags,
+    need,
+    refused,
+    rewrite,
+    shell,
+    table,
+)
 
 PRESETS = ("paper", "stepwise", "finemap")
 
@@ -111,3 +125,17 @@ def test_a_real_slurm_array_equals_one_process(simulated_inputs, tmp_path):
     for preset in PRESETS:
         ebtwas("run", *options, "--preset", preset, "--out", tmp_path / preset)
         assert_same_results(tmp_path / "runs" / preset, tmp_path / preset)
+
+
+def test_the_memory_request_follows_the_inputs(tmp_path):
+    cohort = Cohort(tmp_path, n_donors=4000, n_tissues=1, n_genes=1)
+    inputs = cohort.write()
+
+    def shard_gigabytes(*options):
+        log = ebtwas("submit", 2, tmp_path / "run", *flags(inputs), "--dry-run", *options).stderr
+        return int(re.search(r"ebtwas-shard.*--mem=(\d+)G", log)[1])
+
+    wide = shard_gigabytes("--window=20000000")
+    assert shard_gigabytes() == 2 < wide and shard_gigabytes("--window=20000000", "--jobs=2") == 2 * wide
+    rewrite(inputs["genotypes"], lambda text: text.replace("\tGT\t", "\tGT:DS\t").replace("0|1", "0|1:0.9"))
+    assert shard_gigabytes("--window=20000000") > 2 * wide

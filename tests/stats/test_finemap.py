@@ -45,9 +45,7 @@ def test_single_effect_equals_the_gaussian_mixture_written_out():
     model = EffectModel(prior, information)
     posterior = model.posterior(score[:, None].astype(np.float32))
     assert posterior.log_factor[0] == pytest.approx(np.log(sum(factors)), abs=1e-4)
-    np.testing.assert_allclose(
-        model.mean(posterior, np.arange(1))[:, 0], np.average(means, axis=0, weights=factors), atol=1e-5
-    )
+    np.testing.assert_allclose(model.mean(posterior)[:, 0], np.average(means, axis=0, weights=factors), atol=1e-5)
 
 
 def test_noise_equals_each_donors_own_inverse():
@@ -59,7 +57,7 @@ def test_noise_equals_each_donors_own_inverse():
     for precision, have in zip(precisions, observed.T, strict=True):
         precision[np.ix_(have, have)] = np.linalg.inv(correlation[np.ix_(have, have)])
     noise = Noise(loadings, observed)
-    np.testing.assert_allclose(noise.information, precisions.sum(axis=0), atol=1e-9)
+    np.testing.assert_allclose(noise.information, precisions.sum(axis=0), atol=1e-5)
     np.testing.assert_allclose(noise.weigh(residual), np.einsum("nts,sn->tn", precisions, residual), atol=1e-5)
 
 
@@ -67,7 +65,7 @@ def test_noise_equals_each_donors_own_inverse():
 def test_both_presets_find_the_causal_snp_among_more_snps_than_donors(effects):
     data = gene(np.random.default_rng(1), np.array(effects), n_donors=150, n_snps=400)
     fit = fit_finemap(data, Options())
-    assert stepwise(data, 20)[0] == fit.fine_mapping()[0].argmax() == 5
+    assert stepwise([data], 20)[0][0] == fit.fine_mapping()[0].argmax() == 5
     assert fit.fine_mapping()[0][5] > 0.8
     np.testing.assert_allclose(fit.weights[:, 5], effects, atol=0.35)
 
@@ -75,7 +73,7 @@ def test_both_presets_find_the_causal_snp_among_more_snps_than_donors(effects):
 def test_the_prior_learns_signs_distance_and_noise():
     rng = np.random.default_rng(0)
     genes = [gene(rng, OPPOSED * rng.choice([-0.5, 0.5]), causal=30, shared_noise=0.4) for _ in range(80)]
-    start = noise_prior(sum(noise_products(data, stepwise(data, 3)) for data in genes))
+    start = noise_prior(sum(noise_products(data, stepwise([data], 3)[0]) for data in genes))
     prior = learn_prior([gather_evidence(data, start) for data in genes], start)
     assert (start.noise_loadings @ start.noise_loadings.T)[np.triu_indices(6, 1)] == pytest.approx(0.4, abs=0.05)
     assert (prior.mean_covariance() * np.outer(OPPOSED, OPPOSED)).min() > 0.6

@@ -14,6 +14,7 @@ from ebtwas.settings import METHOD_NAMES, resolve
 from ebtwas.stats import methods
 from ebtwas.store.manifest import open_run
 from ebtwas.studies.accuracy import recovered
+from ebtwas.train import plan
 from ebtwas.train.donor_cohort import DonorCohort as Loaded
 from ebtwas.train.prior import load_prior
 
@@ -297,3 +298,25 @@ def test_stages_one_by_one_equal_run_and_flags_beat_config_beats_preset(cohort):
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
 def test_shipped_configs_change_something(config):
     assert resolve({}, config) != resolve({})
+
+
+@given(st.lists(st.tuples(st.integers(0, 400), st.integers(500, 6000)), min_size=1, max_size=400))
+def test_a_blocks_genotypes_are_bounded(steps):
+    firsts = np.cumsum([step for step, _ in steps]).tolist()
+    genes = [
+        {
+            "gene_id": "g",
+            "chrom": "1",
+            "start": 0,
+            "end": 0,
+            "rows": [0],
+            "first": first,
+            "stop": first + size,
+            "listed": None,
+            "reason": "",
+        }
+        for first, (_, size) in zip(firsts, steps, strict=True)
+    ]
+    plan._number_blocks(genes, 50_000)
+    for _, own in pd.DataFrame(genes).groupby("block"):
+        assert own.stop.max() - own["first"].min() <= 1.2 * (own.stop - own["first"]).max()

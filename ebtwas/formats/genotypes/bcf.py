@@ -3,8 +3,8 @@
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice, pairwise
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +16,16 @@ from ebtwas.formats import bgzf
 from ebtwas.formats.files import first_bytes, open_bytes
 from ebtwas.formats.genotypes.calls import Variant, variant_table
 from ebtwas.formats.genotypes.conventions import R2_KEYS, imputation_r2, passes
+from ebtwas.formats.genotypes.index import CHUNK_BYTES, PIECE_BYTES, Index, Span, Wanted, index_of, read_spans
 from ebtwas.formats.genotypes.vcf_records import BadRecord, Reading, open_vcf, record_codes
 
-PIECE_BYTES = 8 << 20
-CHUNK_BYTES = 8 << 20
 LARGEST_RECORD = 256 << 20
 
 
 class BcfFile:
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, [path]
-        self._index = bgzf.index_of(path) if bgzf.is_block(first_bytes(path)) else None
+        self._index = index_of(path) if bgzf.is_block(first_bytes(path)) else None
         reader = self._open(path)
         self.samples: list[str] = list(reader.samples)
         with open_bytes(path) as stream:
@@ -44,27 +43,27 @@ class BcfFile:
         except Exception:  # cyvcf2 raises a bare Exception.
             raise bgzf.damaged(self.path, "htslib cannot read its header") from None
 
-    def pieces(self) -> list[tuple[int, int] | None]:
-        """Virtual offsets between records, which only an index can tell; None stands for the whole file."""
-        starts = bgzf.record_starts(self._index) if self._index else []
-        if not starts:
+    def pieces(self, wanted: Wanted | None) -> Sequence[list[Span] | None]:
+        """Only an index can tell where records start; None stands for the whole file."""
+        if not self._index or not len((index := Index(self._index)).starts):
             return [None]
-        edges = {(start >> 16) // PIECE_BYTES: start for start in reversed(starts)} | {0: 0}
-        return list(pairwise([*sorted(edges.values()), self.path.stat().st_size << 16]))
+        if wanted is not None:
+            return index.pieces(self._contigs, wanted)
+        edges = {(start >> 16) // PIECE_BYTES: start for start in index.starts[::-1].tolist()} | {0: 0}
+        return [[span] for span in pairwise([*sorted(edges.values()), self.path.stat().st_size << 16])]
 
-    def _chunks(self, piece: tuple[int, int] | None) -> Iterator[bytes]:
+    def _chunks(self, piece: list[Span] | None) -> Iterator[bytes]:
         if piece is None:
             with open_bytes(self.path) as stream:
                 yield from iter(lambda: stream.read(CHUNK_BYTES), b"")
         else:
-            blocks = bgzf.read_virtual(self.path, *piece)
-            yield from map(b"".join, iter(lambda: list(islice(blocks, CHUNK_BYTES // bgzf.MAX_BLOCK)), []))
+            yield from read_spans(self.path, piece)
 
-    def read(self, piece: tuple[int, int] | None, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+    def read(self, piece: list[Span] | None, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
         from ebtwas.formats.genotypes import bcf_fast
 
         names, rest = bcf_fast.Dictionary(self._contigs, self._keys), b""
-        skip = 0 if piece and piece[0] else len(self._header)
+        skip = 0 if piece and piece[0][0] else len(self._header)
         for chunk in self._chunks(piece):
             content, skip = rest + chunk[skip:], max(skip - len(chunk), 0)
             parsed, end = bcf_fast.parse(content, names, len(self.samples), reading, counts)

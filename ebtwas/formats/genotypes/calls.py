@@ -107,6 +107,13 @@ def unpack(calls: pa.ChunkedArray | pa.Array, n_donors: int) -> Array:
     return codes
 
 
+def hard_calls(variants: pa.Table, n_donors: int) -> Array | None:
+    """Variants x bytes as they are stored, unless some have dosages."""
+    data, offsets = bytes_and_offsets(variants["calls"])
+    width = (n_donors + 3) // 4
+    return data[offsets[0] : offsets[-1]].reshape(-1, width) if (np.diff(offsets) == width).all() else None
+
+
 def dosages(variants: pa.Table, n_donors: int, dtype: type = float) -> Array:
     """ALT counts as donors x variants. A missing call gets the variant's mean."""
     codes = unpack(variants["calls"], n_donors)

@@ -1,19 +1,21 @@
 """PLINK 1 `.bed` and PLINK 2 `.pgen` file sets, through pgenlib."""
 
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice, pairwise
+from collections.abc import Container, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
 from ebtwas.formats.files import read_lines
 from ebtwas.formats.genotypes.calls import FULL, Variant, variant_table
 from ebtwas.formats.genotypes.conventions import imputation_r2, passes
+from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.vcf_records import MISSING_CALLS, MULTI_ALLELIC, NO_ALT, Reading
 from ebtwas.formats.names import PAR_NAMES, chromosome_key
 
@@ -42,11 +44,12 @@ class Part(NamedTuple):
     multi_allelic: bool  # whether any is
     par_codes: tuple[str, ...]  # chromosome codes that stand for parts of X
     x_name: str
+    wanted: Array | None  # the numbers of the variants to read, if not all
 
 
-def read_sites(path: Path, skip: int = 0) -> Iterator[Site]:
-    """The variants of a `.bim`, a `.pvar` or a VCF. In a `.bim`, ALT is the allele in column 5."""
-    columns = BIM_COLUMNS
+def read_sites(path: Path, only: Container[int] | None = None) -> Iterator[Site]:
+    """The variants of a `.bim`, a `.pvar` or a VCF, or `only` those numbers. In a `.bim`, ALT is column 5."""
+    columns, index = BIM_COLUMNS, -1
     for number, line in read_lines(path):
         if line.startswith("#CHROM"):
             columns = line[1:].split()[:8]
@@ -54,9 +57,7 @@ def read_sites(path: Path, skip: int = 0) -> Iterator[Site]:
                 raise InputError(f"{path}, line {number}: the header lacks CHROM, POS, ID, REF or ALT. Add it.")
         elif line.startswith("#") or not line.strip():
             continue
-        elif skip:
-            skip -= 1
-        else:
+        elif only is None or (index := index + 1) in only:
             fields = dict(zip(columns, line.split(None, len(columns)), strict=False))
             if len(fields) < len(columns) or not (fields["POS"].isdecimal() and len(fields["POS"]) < 13):
                 raise InputError(f"{path}, line {number}: expected {' '.join(columns)}. Mend the line.")
@@ -88,9 +89,12 @@ class PlinkFiles:
                 return path
         raise InputError(f"{self.path.with_suffix(suffixes[0])} does not exist. Put it beside {self.path.name}.")
 
-    def pieces(self) -> list[Part]:
+    def pieces(self, wanted: Wanted | None) -> list[Part]:
+        positions, numbers = {pos for own in (wanted or {}).values() for pos in own.tolist()}, []
         total, multi_allelic, chromosomes, in_par = 0, False, set[str](), Counter[bool]()
         for site in read_sites(self._sites):
+            if site.pos in positions or site.chrom not in chromosomes:
+                numbers.append(total)
             chromosomes.add(site.chrom)
             if site.chrom == "25":
                 in_par[not PAR1_END < site.pos < PAR2_START] += 1
@@ -113,7 +117,8 @@ class PlinkFiles:
         x_name = next(
             (name for name in chromosomes - set(codes) if chromosome_key(name) in ("X", "23")), "23" if is_par else "X"
         )
-        return [Part(start, stop, total, multi_allelic, codes, x_name) for start, stop in pairwise(edges)]
+        only = None if wanted is None else np.array(numbers)
+        return [Part(start, stop, total, multi_allelic, codes, x_name, only) for start, stop in pairwise(edges)]
 
     def _open(self, total: int, multi_allelic: bool) -> Any:
         import pgenlib
@@ -125,12 +130,13 @@ class PlinkFiles:
         return pgenlib.PgenReader(bytes(self.path), len(self.samples), total, allele_idx_offsets=offsets)
 
     def read(self, piece: Part, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
-        start, stop, total, multi_allelic, par_codes, x_name = piece
+        start, stop, total, multi_allelic, par_codes, x_name, only = piece
+        numbers = range(start, stop) if only is None else set(only[(only >= start) & (only < stop)].tolist())
         hard, dosage = np.empty(len(self.samples), np.int8), np.empty(len(self.samples))
         batch: list[Variant] = []
         try:
             reader = self._open(total, multi_allelic)
-            for index, site in enumerate(islice(read_sites(self._sites, start), stop - start), start):
+            for index, site in zip(sorted(numbers), read_sites(self._sites, numbers), strict=False):
                 chrom = x_name if site.chrom in par_codes else site.chrom
                 if batch and chrom == x_name and site.pos < batch[-1].pos:  # The pseudo-autosomal variants follow X's.
                     yield variant_table(batch)

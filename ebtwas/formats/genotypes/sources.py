@@ -14,6 +14,7 @@ from ebtwas import limits
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import data_files, open_bytes
 from ebtwas.formats.genotypes.bcf import BcfFile
+from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.plink import PlinkFiles
 from ebtwas.formats.genotypes.vcf import VcfFile
 from ebtwas.formats.genotypes.vcf_records import Reading
@@ -28,7 +29,7 @@ class GenotypeFile(Protocol):
     samples: list[str]
     chromosomes: list[str]
 
-    def pieces(self) -> Sequence[Any]: ...
+    def pieces(self, wanted: Wanted | None) -> Sequence[Any]: ...
 
     def read(self, piece: Any, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]: ...
 
@@ -63,13 +64,18 @@ def open_genotypes(paths: Sequence[Path]) -> list[GenotypeFile]:
 
 
 def split_into_pieces(
-    files: Sequence[GenotypeFile], donors: Sequence[str], use_ds: bool = True, with_r2: bool = False
+    files: Sequence[GenotypeFile],
+    donors: Sequence[str],
+    use_ds: bool = True,
+    with_r2: bool = False,
+    wanted: Wanted | None = None,
 ) -> list[Piece]:
+    """With `wanted`, other variants may be passed over, but some of every chromosome are read."""
     pieces = []
     for file in files:
         column = {sample: index for index, sample in enumerate(file.samples)}
         reading = Reading(np.array([column[donor] for donor in donors]), use_ds, with_r2)
-        pieces += [Piece(file, part, reading) for part in file.pieces()]
+        pieces += [Piece(file, part, reading) for part in file.pieces(wanted)]
     return pieces
 
 

@@ -4,7 +4,7 @@ that the fast path declines."""
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from ebtwas.formats import bgzf, line_ranges
 from ebtwas.formats.files import first_bytes, read_lines
 from ebtwas.formats.genotypes.calls import Variant, variant_table
 from ebtwas.formats.genotypes.conventions import DOSAGE_FIELDS, imputation_r2, passes
+from ebtwas.formats.genotypes.index import Index, Span, Wanted, index_of, read_spans
 from ebtwas.formats.genotypes.vcf_records import BadRecord, Reading, open_vcf, record_codes
 
 # With this header, faults in INFO and undeclared contigs or tags, which do not touch a dosage, cannot stop a run.
@@ -56,22 +57,36 @@ class VcfFile:
             self.chromosomes = []
         elif self.chromosomes:
             self.chromosomes.append(first.split("\t")[0])
-        if bgzf.is_block(first_bytes(path)):
-            bgzf.index_of(path)
+        self._index = index_of(path) if bgzf.is_block(first_bytes(path)) else None
 
-    def pieces(self) -> list[tuple[int, int]]:
+    def pieces(self, wanted: Wanted | None) -> Sequence[tuple[int, int] | list[Span]]:
+        """Ranges of bytes, or what the index gives for the wanted positions."""
+        if wanted is not None and self._index and (index := Index(self._index)).names:
+            return index.pieces(index.names, wanted)
         return line_ranges.split(self.path)
 
-    def read(self, piece: tuple[int, int], reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+    def _chunks(self, piece: tuple[int, int] | list[Span]) -> Iterator[bytes]:
+        if isinstance(piece, tuple):
+            yield from line_ranges.read_chunks(self.path, *piece)
+            return
+        rest = b""
+        for chunk in read_spans(self.path, piece):
+            lines, newline, rest = (rest + chunk).rpartition(b"\n")
+            yield lines + newline
+        yield rest + b"\n"
+
+    def read(self, piece: tuple[int, int] | list[Span], reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
         from ebtwas.formats.genotypes import vcf_fast
 
         lines_before = 0
-        for chunk in line_ranges.read_chunks(self.path, *piece):
+        for chunk in self._chunks(piece):
             parsed = vcf_fast.parse(chunk, len(self.samples), reading, counts)
             try:
                 self._require_same_samples(parsed.declined)
                 origins, variants = parse_slowly(parsed.declined, len(self.samples), reading, counts)
             except BadLine as bad:
+                if isinstance(piece, list):
+                    raise InputError(f"{self.path}, record {bad.site}: {bad.problem}.") from None
                 number = line_ranges.first_line_number(self.path, piece[0]) + lines_before + bad.index
                 raise InputError(f"{self.path}, line {number} ({bad.site}): {bad.problem}.") from None
             lines_before += parsed.n_lines

@@ -10,11 +10,13 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.single_effect import diagonalise, normalise
+from ebtwas.stats.least_squares import orthonormal
+from ebtwas.stats.packed import Genotypes
 from ebtwas.stats.prior import BACKGROUND_SCALES, Prior, distance_prior
 
-MAX_TAGS = 160
-TAG_CANDIDATES = 1500
+TAG_CANDIDATES = 700
 TAG_DONORS = 1500
+MAX_TAGS = 160
 LEAST_UNEXPLAINED = 0.02
 LEAST_VARIANCE = 3e-4  # A feature's share of K, below which no sample could detect it.
 
@@ -24,7 +26,6 @@ class Features:
     tags: Array  # SNPs that span most of the window
     values: Array  # features x donors, uncorrelated and of variance 1
     variances: Array
-    loadings: Array  # features x SNPs: their correlations
     from_snps: Array | None = None  # features x SNPs: each feature as a sum of standardised SNPs
 
 
@@ -43,43 +44,43 @@ def find_tags(unit: Array, importance: Array) -> Array:
     return np.array(tags, int)
 
 
-def find_features(x: Array, distance: Array, *, from_all_snps: bool) -> Features:
+def find_features(x: Genotypes, distance: Array, *, from_all_snps: bool) -> Features:
     """Tags and K come from a sample of the SNPs and donors.
 
     A panel's LD error would be magnified in a sum of a few tags, so there the features are sums of all SNPs.
     """
-    sample = x[:: -(-len(x) // TAG_DONORS)]
-    lengths = np.sqrt(np.einsum("np,np->p", sample, sample))
-    per_length, importance = 1 / np.where(lengths > 0, lengths, np.inf), distance_prior(distance) * (lengths > 0)
-    importance /= importance.sum()
-    draws = (np.arange(TAG_CANDIDATES) + 0.5) / TAG_CANDIDATES
-    candidates = (
-        np.arange(x.shape[1])
-        if x.shape[1] <= TAG_CANDIDATES
-        else np.unique(np.searchsorted(importance.cumsum(), draws))
-    )
-    tags = candidates[find_tags((sample[:, candidates] * per_length[candidates]).T, importance[candidates])]
-    values, _ = _orthonormal(x[:, tags].T)
-    loadings = (values[:, :: -(-len(x) // TAG_DONORS)] @ sample) * (per_length * (len(x) / len(sample)) ** 0.5)
-    variances, vectors = _spectrum(loadings, importance)
+    importance = distance_prior(distance) / distance_prior(distance).sum()
+    snps, weights = np.arange(x.shape[1]), importance
+    if len(snps) > TAG_CANDIDATES:
+        draws = np.searchsorted(importance.cumsum(), (np.arange(TAG_CANDIDATES) + 0.5) / TAG_CANDIDATES)
+        snps, weights = np.unique(draws, return_counts=True)
+    donors = slice(None, None, -(-len(x) // TAG_DONORS))
+    unit = _unit(np.ascontiguousarray(x[:, snps].T[:, donors]))
+    if not unit.any():  # All that were drawn are constant.
+        snps = np.flatnonzero(np.any(x[np.arange(len(x))], axis=0))[:TAG_CANDIDATES]
+        unit, weights, donors = _unit(x[:, snps].T), importance[snps], slice(None)
+    weights = weights * unit.any(axis=1) / (weights @ unit.any(axis=1))
+    tags = snps[find_tags(unit, importance[snps])]
+    values, _ = orthonormal(x[:, tags].T)
+    variances, vectors = _spectrum(values[:, donors] @ unit.T * (len(x) / unit.shape[1]) ** 0.5, weights)
     if not from_all_snps:
-        return Features(tags, vectors @ values * len(x) ** 0.5, variances, vectors @ loadings)
+        return Features(tags, vectors * len(x) ** 0.5 @ values, variances)
     lengths = np.sqrt(np.einsum("np,np->p", x, x))
-    per_length = 1 / np.where(lengths > 0, lengths, np.inf)
-    from_snps = (vectors / variances[:, None] @ loadings * importance).astype(np.float32)
-    values, mixing = _orthonormal(from_snps * per_length @ x.T)
-    loadings = values @ x * per_length
-    variances, vectors = _spectrum(loadings, importance)
-    return Features(tags, vectors @ values * len(x) ** 0.5, variances, vectors @ loadings, vectors @ mixing @ from_snps)
+    per_length, importance = (
+        1 / np.where(lengths > 0, lengths, np.inf),
+        importance * (lengths > 0) / (importance @ (lengths > 0)),
+    )
+    from_snps = (
+        vectors @ values @ x * (per_length * importance).astype(np.float32) / variances[:, None].astype(np.float32)
+    )
+    values, mixing = orthonormal(from_snps * per_length @ np.transpose(x))
+    variances, vectors = _spectrum(values @ x * per_length, importance)
+    return Features(tags, vectors @ values * len(x) ** 0.5, variances, vectors @ mixing @ from_snps)
 
 
-def _orthonormal(rows: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of the rows, and the matrix that makes it of them."""
-    precise = rows.astype(float)
-    values, vectors = np.linalg.eigh(precise @ precise.T)
-    kept = values > 1e-8 * values[-1]
-    mixing = (vectors[:, kept] / np.sqrt(values[kept])).T
-    return (mixing @ precise).astype(np.float32), mixing.astype(np.float32)
+def _unit(rows: Array) -> Array:
+    lengths = np.sqrt(np.vecdot(rows, rows))[:, None]
+    return rows / np.where(lengths > 0, lengths, np.inf)
 
 
 def _spectrum(loadings: Array, importance: Array) -> tuple[Array, Array]:
@@ -109,9 +110,9 @@ class Background:
         shares = normalise(log_weights)[0]
         return rotation.T @ np.tensordot(shares, shrunk, 1), float(shares @ BACKGROUND_SCALES)
 
-    def covariance_of(self, snps: Array) -> Array:
-        """Between these standardised SNPs' correlations with a background of variance 1."""
-        loadings = np.sqrt(self.features.variances)[:, None] * self.features.loadings[:, snps]
+    def covariance_of(self, unit: Array) -> Array:
+        """Between the correlations of these SNPs (unit rows) with a background of variance 1."""
+        loadings = np.sqrt(self.features.variances / unit.shape[1])[:, None] * (self.features.values @ unit.T)
         return loadings.T @ loadings
 
     def _by_scale(self, scores: Array, information: Array) -> tuple[Array, Array, Array]:

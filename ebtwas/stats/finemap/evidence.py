@@ -29,8 +29,7 @@ class Evidence:
 def gather_evidence(data: Data, prior: Prior) -> Evidence:
     fit = SumOfEffects(data, prior)
     fit.add_terms()
-    fit.residuals.update_noise()
-    fit.refit_terms()
+    fit.refit_terms(-1)  # The last has seen all others.
     bins = distance_bins(data.distance)
     quantiles = (np.arange(DRAWS) + 0.5) / DRAWS
     draws = [(term, np.searchsorted(term.shares.cumsum(), quantiles)) for term in fit.terms]

@@ -9,10 +9,11 @@ from ebtwas.stats.finemap.background import Background, Features, find_features
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.probabilities import fine_map
 from ebtwas.stats.finemap.terms import POOL, SumOfEffects
+from ebtwas.stats.packed import in_float32
 from ebtwas.stats.prior import fixed_prior
 from ebtwas.stats.training import Data, Estimate, Options, Training
 
-ROUNDS = 4
+ROUNDS, SETTLED = 5, 0.0005  # Refitting ends once a round moves the predictor by less than this share of its variance.
 LIKELY = 1e-3  # the least probability of a SNP that may carry weight, beside the tags
 # A gene whose Bayes factor for any cis effect is lower gets no model: a TWAS would rescale and test its noise.
 MIN_BAYES_FACTOR = 1.0
@@ -20,7 +21,7 @@ MIN_BAYES_FACTOR = 1.0
 
 def features_of(data: Data) -> Features:
     if "features" not in data.genotype_cache:
-        x = data.x.astype(np.float32, copy=False)
+        x = in_float32(data.x)
         data.genotype_cache["features"] = find_features(x, data.distance, from_all_snps=not isinstance(data, Training))
     return data.genotype_cache["features"]
 
@@ -33,11 +34,16 @@ def fit_finemap(data: Data, options: Options) -> Estimate:
     evidence = float(np.logaddexp(fit.terms[0].log_factor, polygenic_evidence) - np.log(2))
     weights, variance = np.zeros((len(data.active), data.x.shape[1])), 0.0
     if evidence >= np.log(MIN_BAYES_FACTOR):
-        for _ in range(ROUNDS):
+        for done in range(ROUNDS):
+            if done:
+                fit.narrow_pools()
+            before = fit.genetic()
             fit.add_terms()
             variance = fit.refit_background(background)
             fit.residuals.update_noise()
             fit.refit_terms()
+            if done and np.square(fit.genetic() - before).sum() < SETTLED * np.square(before).sum():
+                break
         inclusion = fit.inclusion()
         strongest = np.argsort(-np.round(inclusion, 4), kind="stable")[
             : min(POOL, np.count_nonzero(inclusion > LIKELY))

@@ -11,7 +11,7 @@ from ebtwas.stats.finemap.noise import factor_loadings
 from ebtwas.stats.finemap.single_effect import EffectModel, normalise
 from ebtwas.stats.prior import FIXED_CORRELATIONS, SCALES, Prior, fixed_prior
 
-ITERATIONS = 12
+ITERATIONS = 8
 PSEUDO_EFFECTS = 10.0
 PSEUDO_COVARIANCE = 8.0
 PSEUDO_DONORS = 200.0
@@ -49,21 +49,24 @@ class Counts:
 
 
 def learn_prior(genes: Sequence[Evidence], start: Prior) -> Prior:
-    prior = _with_patterns(start, _initial_patterns(genes, start))
+    fixed = [EffectModel(start.take(gene.tissues), gene.information) for gene in genes]
+    prior = _with_patterns(start, _initial_patterns(genes, fixed, start))
     anchors = prior.covariances
     for _ in range(ITERATIONS if genes else 0):
-        prior = _maximise(prior, _expect(genes, prior), start, anchors)
+        counts = _expect(genes, fixed, prior)
+        prior = replace(_maximise(prior, counts, start, anchors), covariances=_covariances(prior, counts, anchors))
     return prior
 
 
-def _expect(genes: Sequence[Evidence], prior: Prior) -> Counts:
+def _expect(genes: Sequence[Evidence], fixed: Sequence[EffectModel], prior: Prior) -> Counts:
     n_patterns, n_bins = len(prior.covariances), len(prior.distance_odds)
     counts = Counts(
         np.zeros_like(prior.weights), np.zeros_like(prior.covariances), np.zeros(n_bins), np.zeros(n_bins),
         np.zeros((2, 2)),
     )  # fmt: skip
-    for gene in genes:
-        model = EffectModel(prior.take(gene.tissues), gene.information)
+    for gene, known in zip(genes, fixed, strict=True):
+        model = EffectModel(prior.take(gene.tissues), gene.information, known)
+        rows = np.append(np.arange(n_patterns), n_patterns + gene.tissues)
         posterior = model.posterior(gene.scores.reshape(len(gene.tissues), -1))
         total_odds = gene.window @ prior.distance_odds
         log_odds = posterior.log_factor.reshape(gene.bins.shape) + gene.log_multiplicity
@@ -74,9 +77,9 @@ def _expect(genes: Sequence[Evidence], prior: Prior) -> Counts:
         counts.terms += [[non_empty[0], 1], [n_effects - non_empty[0], n_effects]]
         counts.at_distance += np.bincount(gene.bins.ravel(), inclusion.ravel(), n_bins)
         counts.exposure += inclusion.sum() * gene.window / total_odds
-        shares = posterior.shares * inclusion.ravel()
-        counts.components[np.r_[:n_patterns, n_patterns + gene.tissues]] += shares.sum(axis=2)
+        counts.components[rows] += posterior.shares @ inclusion.ravel().astype(np.float32)
         if n_patterns > N_FIXED:
+            shares = posterior.shares[:n_patterns] * inclusion.ravel()
             gradients = _covariance_gradients(model, posterior.rotated, shares, gene.information)
             counts.gradients[np.ix_(np.arange(N_FIXED, n_patterns), gene.tissues, gene.tissues)] += gradients
     return counts
@@ -88,8 +91,8 @@ def _chain(log_factors: Array, first: float, further: float) -> tuple[Array, flo
     The terms that were never fitted would have seen the residuals that the last one saw, so they get its evidence.
     """
     beyond = further * np.exp(min(log_factors[-1], 0))
-    steps = np.log(np.r_[first, np.full(len(log_factors) - 1, further)]) + log_factors
-    log_weights = np.r_[np.log1p(-first), steps.cumsum() + np.log1p(-further)]
+    steps = np.log([first] + [further] * (len(log_factors) - 1)) + log_factors
+    log_weights = np.append(np.log1p(-first), steps.cumsum() + np.log1p(-further))
     log_weights[-1] -= np.log1p(-beyond)
     by_number, _ = normalise(log_weights)
     non_empty = by_number[::-1].cumsum()[::-1][1:]
@@ -99,23 +102,26 @@ def _chain(log_factors: Array, first: float, further: float) -> tuple[Array, flo
 def _covariance_gradients(model: EffectModel, rotated: Array, shares: Array, information: Array) -> Array:
     learned = slice(N_FIXED, model.n_patterns)
     shares, kept = shares[learned], 1 / (1 + SCALES[:, None] * model.values[learned, None, :])
-    scaled = np.sqrt(shares * SCALES[:, None])[:, :, None, :] * kept[..., None] * rotated[learned, None]
-    inner = (scaled @ scaled.mT).sum(axis=1)
+    scaled = np.sqrt(shares * SCALES[:, None])[:, None] * kept.mT[..., None] * rotated[learned, :, None]
+    scaled = scaled.reshape(*scaled.shape[:2], -1)
+    inner = scaled @ scaled.mT
     diagonal = np.arange(len(information))
     inner[:, diagonal, diagonal] -= ((shares.sum(axis=2) * SCALES)[:, :, None] * kept).sum(axis=1)
     back = model.rotation[learned] @ information
     return back.mT @ inner @ back
 
 
-def _maximise(prior: Prior, counts: Counts, start: Prior, anchors: Array) -> Prior:
-    n_patterns = len(prior.covariances)
-    per_pattern = counts.components.sum(axis=1)
-    covariances = prior.covariances.copy()
-    for k in range(N_FIXED, n_patterns):
+def _covariances(prior: Prior, counts: Counts, anchors: Array) -> Array:
+    covariances, per_pattern = prior.covariances.copy(), counts.components.sum(axis=1)
+    for k in range(N_FIXED, len(covariances)):
         current = covariances[k]
         total = per_pattern[k] * current + current @ counts.gradients[k] @ current + PSEUDO_COVARIANCE * anchors[k]
         covariances[k] = (total + total.T) / (2 * total.diagonal().mean())
+    return covariances
 
+
+def _maximise(prior: Prior, counts: Counts, start: Prior, anchors: Array) -> Prior:
+    n_patterns, per_pattern = len(prior.covariances), counts.components.sum(axis=1)
     pattern_shares = per_pattern + PSEUDO_EFFECTS * _with_patterns(start, anchors[N_FIXED:]).weights.sum(axis=1)
     # Which tissue has lone effects, and each pattern's scales, are noisy counts: both lean on the pooled ones.
     lone = pattern_shares[n_patterns:]
@@ -130,7 +136,6 @@ def _maximise(prior: Prior, counts: Counts, start: Prior, anchors: Array) -> Pri
     expected *= counts.at_distance.sum() / max(expected.sum(), 1e-300)
     return replace(
         prior,
-        covariances=covariances,
         weights=weights / weights.sum(),
         distance_odds=start.distance_odds * (counts.at_distance + 3) / (expected + 3),
         non_empty=(counts.terms[:, 0] + 4 * start.non_empty) / (counts.terms[:, 1] + 4),
@@ -145,12 +150,11 @@ def _with_patterns(start: Prior, patterns: Array) -> Prior:
     return replace(start, covariances=np.concatenate([start.covariances, patterns]), weights=weights / weights.sum())
 
 
-def _initial_patterns(genes: Sequence[Evidence], start: Prior) -> Array:
+def _initial_patterns(genes: Sequence[Evidence], fixed: Sequence[EffectModel], start: Prior) -> Array:
     """Starting covariances, from clusters of the directions of clear effects in more than one tissue."""
     n_tissues = start.covariances.shape[1]
     directions = []
-    for gene in genes:
-        model = EffectModel(start.take(gene.tissues), gene.information)
+    for gene, model in zip(genes, fixed, strict=True):
         posterior = model.posterior(gene.scores[:, :, gene.scores.shape[2] // 2])
         clear = (posterior.log_factor > 10) & (posterior.shares[:N_FIXED].sum(axis=(0, 1)) > 0.5)
         for effect in np.linalg.solve(gene.information, posterior.scores[:, clear]).T:

@@ -12,20 +12,36 @@ class Noise:
     """Each donor's precision matrix over the tissues that donor gave, applied by the Woodbury identity."""
 
     def __init__(self, loadings: Array, observed: Array) -> None:
-        n_tissues, n_factors = loadings.shape
         weight = observed / (1 - (loadings**2).sum(axis=1))[:, None]
-        pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(n_tissues, -1)
-        core = np.linalg.inv(np.eye(n_factors) + (weight.T @ pairs).reshape(weight.shape[1], n_factors, n_factors))
-        weighted = weight.T[:, None, :] * loadings.T
-        explained = np.tensordot(core @ weighted, weighted, axes=((0, 1), (0, 1)))
-        self.information = np.diag(weight.sum(axis=1)) - explained  # the sum of the donors' precision matrices
+        pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
+        core = (pairs.T @ weight).reshape(loadings.shape[1], loadings.shape[1], weight.shape[1])
+        # A donor's precision is W - W L (I + L' W L)^-1 L' W, and that inverse is R' R.
         self._weight, self._loadings = weight.astype(np.float32), loadings.astype(np.float32)
-        self._core = np.ascontiguousarray(core.transpose(1, 2, 0), dtype=np.float32)
+        root = _inverse_roots(core).astype(np.float32)
+        factors = self._loadings @ root
+        factors *= self._weight
+        # The sum of the donors' precision matrices.
+        self.information = np.diag(weight.sum(axis=1)) - (factors @ factors.mT).sum(axis=0, dtype=float)
+        self._core = np.einsum("kan,kbn->abn", root, root)
 
     def weigh(self, residual: Array) -> Array:
         """Multiply each donor's residuals (tissues x donors) by that donor's precision matrix."""
-        factors = np.einsum("abn,bn->an", self._core, self._loadings.T @ (self._weight * residual))
-        return self._weight * (residual - self._loadings @ factors)
+        weighted = self._weight * residual
+        if self._loadings.size:
+            weighted -= self._weight * (
+                self._loadings @ np.einsum("abn,bn->an", self._core, self._loadings.T @ weighted)
+            )
+        return weighted
+
+
+def _inverse_roots(core: Array) -> Array:
+    """The inverse Cholesky factor of I + `core` for all donors at once, who are the last axis; LAPACK would loop."""
+    identity = np.eye(len(core))[:, :, None]
+    rows = np.concatenate([core + identity, np.broadcast_to(identity, core.shape)], axis=1)
+    for at, row in enumerate(rows):
+        row /= np.sqrt(row[at])
+        rows[at + 1 :] -= row[at + 1 : len(core), None] * row
+    return rows[:, len(core) :]
 
 
 def pair_products(residual: Array, observed: Array) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ def fine_map(
     """Each SNP's probability, and the credible sets, each with its likeliest SNP first."""
     excluded, sets = np.ones(len(log_prior)), list[Array]()
     for term in terms:
-        unit = unit_rows(term.x)
+        unit = unit_rows(np.asarray(term.x).T)
         others = sum(t.effect @ t.effect / len(t.effect) for t in terms if t is not term)
         inclusion = term.in_pool * _shares(term, unit, log_prior[term.snps], background, variance + UNRESOLVED * others)
         excluded[term.snps] *= 1 - inclusion
@@ -45,7 +45,7 @@ def fine_map(
 
 def _shares(term: Term, unit: Array, log_prior: Array, background: Background, variance: float) -> Array:
     lead, pulled = term.shares.argmax(), term.information @ term.effect
-    r, kernel = unit @ unit[lead], background.covariance_of(term.snps)
+    r, kernel = unit @ unit[lead], background.covariance_of(unit)
     sign = np.where(r < 0, -1, 1)
     along = np.maximum(kernel.diagonal() - 2 * sign * kernel[lead] + kernel[lead, lead], 0) / np.maximum(
         2 - 2 * np.abs(r), 1e-4

@@ -11,6 +11,7 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.background import Features
 from ebtwas.stats.finemap.noise import Noise, own_loadings
+from ebtwas.stats.packed import Genotypes
 from ebtwas.stats.prior import Prior
 from ebtwas.stats.summary import Marginals
 from ebtwas.stats.training import Training
@@ -18,44 +19,54 @@ from ebtwas.stats.training import Training
 # Expression is clipped at this many SDs, so that one extreme donor cannot pass for an eQTL.
 OUTLIER_SDS = 4.0
 LEAST_OWN_WEIGHT = 0.25  # of a gene's own noise correlation against all genes', below which it is not worth the time
+SLIGHT_CHANGE = 0.01
+
+
+def _per_sd(squares: Array, sizes: Array) -> Array:
+    result = np.divide(sizes.astype(np.float32), squares, out=np.zeros(squares.shape, np.float32), where=squares > 0)
+    return np.sqrt(result, out=result)
 
 
 class DonorResiduals:
     """Of expression at unit variance. M is the sum of the donors' precision matrices."""
 
     def __init__(self, data: Training, tissues: Array, prior: Prior) -> None:
-        squares, self._design = data.squares[tissues], data.design.take(tissues)
-        sizes = data.sizes[tissues]
-        self.per_sd = np.sqrt(sizes[:, None] / np.where(squares > 0, squares, np.inf)).astype(np.float32)
-        self.y_sd = np.sqrt(data.y_squares[tissues] / self._design.dof)[:, None]
-        self.feature_sd = np.sqrt(self._design.dof / sizes)[:, None]  # what the covariates leave of an SD of 1
+        self._design, self._tissues, self._dof = data.design, tissues, data.design.dof[tissues]
+        self._train, sizes = data.design.train[tissues], data.sizes[tissues]
+        self.per_sd = _per_sd(data.squares[tissues], sizes[:, None])
+        self.y_sd = np.sqrt(data.y_squares[tissues] / self._dof)[:, None]
+        self.feature_sd = np.sqrt(self._dof / sizes)[:, None]  # what the covariates leave of an SD of 1
         clipped = np.clip(data.y[tissues] / self.y_sd, -OUTLIER_SDS, OUTLIER_SDS)
-        self.values = self._design.project(clipped.astype(np.float32))
+        self.values = self._design.project(clipped.astype(np.float32), tissues)
         self._prior, self._is_own = prior, len(tissues) > 1 and prior.noise_spread * sizes.mean() > LEAST_OWN_WEIGHT
         if not self._is_own:
-            self._noise = Noise(prior.noise_loadings, self._design.train)
+            self._noise = Noise(prior.noise_loadings, self._train)
+        self._noise_sd: Array = np.zeros((len(tissues), 1))
         self.update_noise()
 
     def update_noise(self) -> None:
+        """A new `information` costs new eigendecompositions, so a slight change is not taken."""
+        sd = np.sqrt(np.maximum(np.vecdot(self.values, self.values) / self._dof, 0.02)).astype(np.float32)[:, None]
         if self._is_own:
-            train, spread = self._design.train, float(self._prior.noise_spread)
-            self._noise = Noise(own_loadings(self._prior.noise_loadings, spread, self.values, train), train)
-        variance = np.maximum(np.einsum("tn,tn->t", self.values, self.values) / self._design.dof, 0.02)
-        self._noise_sd = np.sqrt(variance).astype(np.float32)[:, None]
-        self.information = self._noise.information / (self._noise_sd * self._noise_sd.T)
+            spread = float(self._prior.noise_spread)
+            self._noise = Noise(own_loadings(self._prior.noise_loadings, spread, self.values, self._train), self._train)
+        if self._is_own or np.abs(self._noise_sd / sd - 1).max() > SLIGHT_CHANGE:
+            self._noise_sd, self.information = sd, self._noise.information / (sd * sd.T)
 
     def allow_for(self, effects: Callable[[], Array]) -> None:
         """Donors' own genotypes have no LD error to allow for."""
 
-    def scores(self, x: Array, snps: Array | slice) -> Array:
-        return self._weighted() @ x * self.per_sd[:, snps]
+    def scores(self, x: Genotypes, snps: Array | slice, per_sd: Array) -> Array:
+        products = self._weighted() @ x
+        products *= per_sd
+        return products
 
     def feature_scores(self, features: Features) -> Array:
         return self._weighted() @ features.values.T / self.feature_sd
 
     def subtract(self, genetic: Array) -> Array:
         """Return what to add to `values` to undo it."""
-        fitted = self._design.project(genetic)
+        fitted = self._design.project(genetic, self._tissues)
         self.values -= fitted
         return fitted
 
@@ -67,8 +78,7 @@ class SummaryResiduals:
     """M is D C^-1 D. `values` is minus the fitted expression of the panel's donors, whose LD carries it to each SNP."""
 
     def __init__(self, data: Marginals, tissues: Array) -> None:
-        squares = data.squares[tissues]
-        self.per_sd = np.sqrt(len(data.x) / np.where(squares > 0, squares, np.inf)).astype(np.float32)
+        self.per_sd = _per_sd(data.squares[tissues], np.array(len(data.x)))
         self.y_sd, self.feature_sd = data.scale[tissues, None], np.ones((len(tissues), 1))
         self.values = np.zeros((len(tissues), len(data.x)), np.float32)
         self._r, self._error = data.correlations[tissues], data.ld_error
@@ -83,8 +93,8 @@ class SummaryResiduals:
         """What LD error leaves of the other effects is noise in their pattern. `effects` gives their covariance."""
         self.information = np.linalg.inv(self._covariance + self._error * effects())
 
-    def scores(self, x: Array, snps: Array | slice) -> Array:
-        fitted = self.values @ x * (self.per_sd[:, snps] / len(x)) if self.values.any() else 0
+    def scores(self, x: Genotypes, snps: Array | slice, per_sd: Array) -> Array:
+        fitted = self.values @ x * (per_sd / len(x)) if self.values.any() else 0
         return self.information.astype(np.float32) @ (self._r[:, snps] + fitted)
 
     def feature_scores(self, features: Features) -> Array:

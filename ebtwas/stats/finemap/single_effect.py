@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.compiled import vectorised
 from ebtwas.stats.prior import FIXED_CORRELATIONS, SCALES, Prior
 
 LEADING = 4  # eigenvectors of each pattern that the rough Bayes factor uses
@@ -33,45 +34,82 @@ class Posterior:
 
 
 class EffectModel:
-    def __init__(self, prior: Prior, information: Array, dtype: type = np.float32) -> None:
-        self.values, rotation = diagonalise(prior.covariances, information)
+    def __init__(self, prior: Prior, information: Array, fixed: "EffectModel | None" = None) -> None:
+        """`fixed` has the same information and the first patterns, which then need no new decomposition."""
+        self.values: Array
+        self.values, rotation = diagonalise(prior.covariances[len(fixed.rotation) if fixed else 0 :], information)
+        if fixed:
+            self.values, rotation = (
+                np.concatenate([fixed.values, self.values]),
+                np.concatenate([fixed.rotation, rotation]),
+            )
         self.information, self.n_patterns = information, len(rotation)
         variance = SCALES[:, None] * self.values[:, None, :]  # patterns x scales x tissues
         lone_variance = information.diagonal()[:, None] * SCALES
-        self.rotation: Array = rotation.astype(dtype)
-        self.gain: Array = (variance / (1 + variance)).astype(dtype)
-        self.lone_gain: Array = (SCALES / (1 + lone_variance)).astype(dtype)
+        self.rotation: Array = rotation.astype(np.float32)
+        self.gain: Array = (variance / (1 + variance)).astype(np.float32)
+        self.lone_gain: Array = (SCALES / (1 + lone_variance)).astype(np.float32)
         log_determinant = np.vstack([np.log1p(variance).sum(axis=2), np.log1p(lone_variance)])
-        self.offset: Array = (np.log(prior.weights) - log_determinant / 2).astype(dtype)[:, :, None]
+        self.offset: Array = (np.log(prior.weights) - log_determinant / 2).astype(np.float32)
 
     def rough_log_factor(self, scores: Array) -> Array:
         """About the largest term of each SNP's Bayes factor: enough to tell which SNPs deserve the full sum."""
         rotation, gain = self.rotation[:, -LEADING:], self.gain[:, :, -LEADING:]
-        rotated = (rotation.reshape(-1, len(scores)) @ scores).reshape(*rotation.shape[:2], -1)
+        rotated = np.concatenate([self.rotation[UNRELATED], *rotation]) @ scores
+        whole, leading = np.split(np.square(rotated, out=rotated), [len(scores)])
         # The directions left out add what they would under the null.
-        offset = self.offset[: self.n_patterns] + self.gain[:, :, :-LEADING].sum(axis=2, keepdims=True) / 2
-        shared = (gain / 2 @ np.square(rotated, out=rotated) + offset).max(axis=(0, 1))
-        unrelated = self.gain[UNRELATED] / 2 @ (self.rotation[UNRELATED] @ scores) ** 2 + self.offset[UNRELATED]
-        middle = len(SCALES) // 2
-        lone = self.lone_gain[:, [middle]] / 2 * scores**2 + self.offset[self.n_patterns :, middle]
-        return np.maximum.reduce([shared, unrelated.max(axis=0), lone.max(axis=0)])
+        offset = self.offset[: self.n_patterns] + self.gain[:, :, :-LEADING].sum(axis=2) / 2
+        top, middle = np.full(scores.shape[1], -np.inf, np.float32), len(SCALES) // 2
+        shared = (gain @ leading.reshape(self.n_patterns, -1, len(top))).reshape(-1, len(top))
+        for sums, own in ((shared, offset.ravel()), (self.gain[UNRELATED] @ whole, self.offset[UNRELATED])):
+            _raise_top(top, sums, np.full(len(sums), 0.5, np.float32), own, False)
+        _raise_top(top, scores, self.lone_gain[:, middle] / 2, self.offset[self.n_patterns :, middle].copy(), True)
+        return top
 
     def posterior(self, scores: Array) -> Posterior:
-        rotated = self.rotation @ scores
-        terms = np.concatenate([self.gain / 2 @ rotated**2, self.lone_gain[:, :, None] / 2 * scores[:, None] ** 2])
-        terms += self.offset
-        top = terms.max(axis=(0, 1))
-        terms -= top
-        np.exp(np.maximum(terms, -40, out=terms), out=terms)  # The floor avoids denormal numbers, which are slow.
-        total = terms.sum(axis=(0, 1))
-        terms /= total
+        scores = np.ascontiguousarray(scores, np.float32)
+        rotated = (self.rotation.reshape(-1, len(scores)) @ scores).reshape(self.n_patterns, *scores.shape)
+        terms, top = _below_top(self.gain @ (rotated * rotated), self.lone_gain, scores, self.offset)
+        total = np.exp(terms, out=terms).sum(axis=(0, 1))
+        terms *= 1 / total
         return Posterior(top.astype(float) + np.log(total), terms, rotated, scores)
 
-    def mean(self, posterior: Posterior, snps: Array) -> Array:
-        shares = posterior.shares[:, :, snps]
-        shared = self.gain.mT @ shares[: self.n_patterns] * posterior.rotated[:, :, snps]
-        lone = (self.lone_gain[:, None] @ shares[self.n_patterns :])[:, 0] * posterior.scores[:, snps]
-        return self.rotation.reshape(-1, len(lone)).T @ shared.reshape(-1, len(snps)) + lone
+    def mean(self, posterior: Posterior) -> Array:
+        """Tissues x SNPs."""
+        shared = self.gain.mT @ posterior.shares[: self.n_patterns] * posterior.rotated
+        lone = (self.lone_gain[:, None] @ posterior.shares[self.n_patterns :])[:, 0] * posterior.scores
+        return self.rotation.reshape(-1, len(lone)).T @ shared.reshape(-1, lone.shape[1]) + lone
+
+
+@vectorised
+def _below_top(shared: Array, lone_gain: Array, scores: Array, offset: Array) -> tuple[Array, Array]:
+    """The log terms of each SNP's Bayes factor less the largest, and that. The floor avoids slow denormal numbers."""
+    terms = np.empty((len(offset), shared.shape[1], shared.shape[2]), np.float32)
+    top, half = np.full(terms.shape[2], -np.inf, np.float32), np.float32(0.5)
+    for k in range(len(terms)):
+        for s in range(terms.shape[1]):
+            if k < len(shared):
+                for j in range(len(top)):
+                    terms[k, s, j] = offset[k, s] + half * shared[k, s, j]
+            else:
+                t = k - len(shared)
+                for j in range(len(top)):
+                    terms[k, s, j] = offset[k, s] + half * lone_gain[t, s] * scores[t, j] * scores[t, j]
+            for j in range(len(top)):
+                top[j] = max(top[j], terms[k, s, j])
+    for k in range(len(terms)):
+        for s in range(terms.shape[1]):
+            for j in range(len(top)):
+                terms[k, s, j] = max(terms[k, s, j] - top[j], np.float32(-40))
+    return terms, top
+
+
+@vectorised
+def _raise_top(top: Array, values: Array, gain: Array, offset: Array, square: bool) -> None:
+    """To the largest `offset + gain * values`, or with their squares, over the rows."""
+    for k in range(len(values)):
+        for j in range(len(top)):
+            top[j] = max(top[j], offset[k] + gain[k] * values[k, j] * (values[k, j] if square else np.float32(1)))
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:
