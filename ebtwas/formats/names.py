@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import lru_cache
 
 PAR_NAMES = ("PAR1", "PAR2", "XY")  # PLINK's, for the pseudo-autosomal parts of X
 PLINK_NUMBERS = {"X": "23", "Y": "24", "MT": "26"}
@@ -31,6 +32,7 @@ def without_version(gene: str) -> str:
     return re.sub(r"^(ENS[A-Z]*\d+)\.\d+", r"\1", gene)
 
 
+@lru_cache(1 << 18)  # Each tissue asks again for the same donors.
 def _as_r_writes(name: str) -> str:
     return re.sub(r"^x(?=[\d.])", "", re.sub(r"[\W_]", ".", unicodedata.normalize("NFC", name).casefold()))
 
@@ -56,9 +58,9 @@ def match_ids(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
                 groups[spelling(name)][0].append(index)
         if not groups:
             break
-        for index, name in enumerate(known):
-            if index not in taken:
-                groups[spelling(name)][1].append(index)
+        for index, name in enumerate(map(spelling, known)):
+            if name in groups and index not in taken:
+                groups[name][1].append(index)
         for ours, theirs in groups.values():
             if len(ours) == len(theirs) == 1:
                 found[ours[0]] = theirs[0]

@@ -1,6 +1,6 @@
 """Apply methods to training data. The final fit and every fold go through the same function."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -26,16 +26,21 @@ class Split:
     target: Array  # every donor's expression, net of the training donors' covariate fit
     held_out: Array
 
-    def test(self, snps: Array, given: Any, weights: Array) -> Array:
-        """This fold's part of a sum that `scores` takes."""
-        return given.predict(weights) * self.held_out
+    def test(self, snps: Array, given: Any, weights: Array, sums: Array | None) -> Array:
+        """Add this fold's part to the `sums` that `scores` takes."""
+        donors, predicted = given.predict_held_out(weights)
+        sums = np.zeros(self.target.shape) if sums is None else sums
+        sums[:, donors] += predicted * self.held_out[:, donors]
+        return sums
 
     @staticmethod
-    def scores(splits: Sequence[Any], predicted: Array | int) -> Scores:
-        target = np.sum([split.target * split.held_out for split in splits], axis=0)
-        return score_predictions(
-            target, predicted + np.zeros_like(target), np.any([s.held_out for s in splits], axis=0)
-        )
+    def scores(splits: Sequence[Any], sums: Iterable[Array | None]) -> list[Scores]:
+        """For each method."""
+        target, scored = np.zeros(splits[0].target.shape), np.any([split.held_out for split in splits], axis=0)
+        for split in splits:
+            at = np.flatnonzero(split.held_out)
+            target.ravel()[at] = split.target[np.divmod(at, target.shape[1])]
+        return [score_predictions(target, 0 * target if own is None else own, scored) for own in sums]
 
 
 @dataclass(frozen=True)
@@ -43,21 +48,21 @@ class ThinnedSplit:
     data: Marginals
     correlations: Array  # of the held-out part
 
-    def test(self, snps: Array, given: Any, weights: Array) -> Array:
-        """The predictor's covariance with standardised expression, and its variance."""
+    def test(self, snps: Array, given: Any, weights: Array, sums: Array | None) -> Array:
+        """Add the predictor's covariance with standardised expression, and its variance."""
         used = np.flatnonzero(weights.any(axis=0))
         x, weights = given.x[:, used].astype(float), weights[:, used] / given.scale[:, None]
-        return np.stack(
-            [np.vecdot(weights * x.std(axis=0), self.correlations[:, snps[used]]), (weights @ x.T).var(axis=1)]
-        )
+        own = np.vecdot(weights * x.std(axis=0), self.correlations[:, snps[used]]), (weights @ x.T).var(axis=1)
+        return np.stack(own) + (0 if sums is None else sums)
 
     @staticmethod
-    def scores(splits: Sequence[Any], sums: Array | int) -> Scores:
-        data, n_folds = splits[0].data, len(splits)
-        covariance, variance = (sums + np.zeros((2, len(data.z)))) / n_folds
-        r = covariance / np.sqrt(np.where(variance > 0, variance, np.inf))
+    def scores(splits: Sequence[Any], sums: Iterable[Array | None]) -> list[Scores]:
+        data, n_folds, results = splits[0].data, len(splits), []
         n_samples, total = np.round(data.sizes * n_folds / (n_folds - 1)).astype(int), data.scale**2
-        return scores_of(n_samples, total * np.maximum(1 - 2 * covariance + variance, 0), total, r, variance > 0)
+        for covariance, variance in (np.zeros((2, len(total))) if own is None else own / n_folds for own in sums):
+            r, error = covariance / np.sqrt(np.where(variance > 0, variance, np.inf)), 1 - 2 * covariance + variance
+            results.append(scores_of(n_samples, total * np.maximum(error, 0), total, r, variance > 0))
+        return results
 
 
 @dataclass(frozen=True)
@@ -122,7 +127,7 @@ def cross_validate(
     splits: Sequence[Split | ThinnedSplit], chosen: Sequence[Array], methods: Sequence[str], options: Sequence[Options]
 ) -> dict[str, Validation]:
     """`chosen` and `options` are per fold. A fold without a model predicts the covariate fit alone."""
-    sums: dict[str, Array | int] = dict.fromkeys(methods, 0)
+    sums: dict[str, Array | None] = dict.fromkeys(methods)
     with_model = {name: np.zeros(len(splits[0].data.active), int) for name in methods}
     obstacles: dict[str, list[str]] = {name: [] for name in methods}
     for split, snps, own, totals in zip(splits, chosen, options, _totals(splits[0].data, chosen), strict=True):
@@ -130,8 +135,7 @@ def cross_validate(
             if isinstance(outcome, str):
                 obstacles[name].append(outcome)
             elif outcome.weights.any():
-                sums[name] += split.test(used, given, outcome.weights)
+                sums[name] = split.test(used, given, outcome.weights, sums[name])
                 with_model[name] += outcome.weights.any(axis=1)
-    return {
-        name: Validation(splits[0].scores(splits, sums[name]), with_model[name], obstacles[name]) for name in methods
-    }
+    scores = splits[0].scores(splits, sums.values())
+    return {name: Validation(own, with_model[name], obstacles[name]) for name, own in zip(methods, scores, strict=True)}

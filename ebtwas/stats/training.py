@@ -116,17 +116,23 @@ class Training:
         [(y, adjusted)] = adjust_expression(self.y, [design])
         return Training(self.x, y, design, self.distance), adjusted * (self.design.train & donors)
 
-    def predict(self, weights: Array) -> Array:
-        """The held-out donors' predicted expression, net of what the covariates predict of it; zero for the rest."""
-        if "_explained" not in vars(self):  # Least squares leaves sums from which this is quicker.
+    def predict_held_out(self, weights: Array) -> tuple[Array, Array]:
+        """The held-out donors, and their predicted expression net of what the covariates predict of it."""
+        donors, basis = self.design.held_out
+        if "_explained" in vars(self):  # Least squares has left these sums.
+            fitted, coordinates = weights @ self.x[donors].T.astype(float), self._explained @ weights[:, :, None]
+        else:
             used = np.flatnonzero(weights.any(axis=0))
             fitted = weights[:, used] @ self.x[:, used].T.astype(float)
-            [(_, adjusted)] = adjust_expression(fitted, [self.design])
-            return adjusted * (self.design.observed & ~self.design.train)
-        donors, basis = self.design.held_out
-        by_covariates = ((self._explained @ weights[:, :, None]).mT @ basis)[:, 0]
+            coordinates = self.design.root @ (self.design.basis @ (fitted * self.design.train)[:, :, None])
+            fitted = fitted[:, donors]
+        return donors, fitted - (coordinates.mT @ basis)[:, 0]
+
+    def predict(self, weights: Array) -> Array:
+        """The same as tissues x all donors, with zero for the rest."""
+        donors, values = self.predict_held_out(weights)
         predicted = np.zeros(self.y.shape)
-        predicted[:, donors] = weights @ self.x[donors].T.astype(np.float64) - by_covariates
+        predicted[:, donors] = values
         return predicted
 
 

@@ -125,9 +125,11 @@ def _score_peers(run: Run, gene: Gene, folder: Path) -> pd.DataFrame:
             weights[:, fold, tissue, snps], seconds = answer[:, 1:], seconds + answer[:, 0]
     frames = []
     for peer, own, spent in zip(PEERS, weights, seconds, strict=True):
-        predicted = sum(split.test(np.empty(0), split.data, w) for split, w in zip(splits, own, strict=True))
+        predicted = sum(split.data.predict(w) * split.held_out for split, w in zip(splits, own, strict=True))
         frames.append(
-            pd.DataFrame(vars(Split.scores(splits, predicted))).assign(gene_id=gene.gene_id, method=peer, seconds=spent)
+            pd.DataFrame(vars(Split.scores(splits, [np.asarray(predicted)])[0])).assign(
+                gene_id=gene.gene_id, method=peer, seconds=spent
+            )
         )
     return pd.concat(frames)
 

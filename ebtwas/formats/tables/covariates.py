@@ -116,6 +116,8 @@ def _with_header(table: Table, match: Matcher) -> Table:
 
 def _column(cells: Sequence[str], lines: Sequence[int], places: Sequence[str], numbers: NumberReader) -> Array:
     """Mostly numbers makes a numeric covariate, in which text is an error."""
+    if lines[0] == lines[-1] and all(map(looks_numeric, cells)):
+        return numbers.row(cells, lines[0], places)
     present = [cell for cell in cells if not is_missing(cell)]
     if 2 * sum(map(looks_numeric, present)) >= len(present):
         return np.array([numbers.cell(*entry) for entry in zip(cells, lines, places, strict=True)], float)

@@ -37,7 +37,7 @@ class NumberReader:
         joined = "".join(cells)
         if joined.isascii() and "_" not in joined and ("." in self._proven or "." not in joined):
             try:
-                values = np.array(cells, dtype=float)
+                values = np.fromiter(map(float, cells), float, len(cells))
                 if np.abs(values).max(initial=0) <= limits.MAGNITUDE:
                     return values
             except ValueError:
