@@ -74,12 +74,10 @@ def run_peers(out: Path, every: int, folds: int, jobs: int) -> str:
                 results[label] = pd.read_parquet(run.output("scores")), time.process_time() - start
                 if label == "finemap":
                     unpruned = run
-        tasks = [
-            (unpruned, gene, out / "peers" / f"{unpruned.key('plan')}-{folds}")
-            for gene in read_plan(unpruned)
-            if gene.block >= 0
-        ]
-        for peer, scores in pd.concat(run_tasks("peers", "genes", _score_peers, tasks, jobs)).groupby("method"):
+        folder = out / "peers" / f"{unpruned.key('plan')}-{folds}"
+        for peer in PEERS:
+            tasks = [(peer, unpruned, gene, folder) for gene in read_plan(unpruned) if gene.block >= 0]
+            scores = pd.concat(run_tasks(peer, "genes", _score_peer, tasks, jobs))
             results[peer] = scores, scores.groupby("gene_id")["seconds"].first().sum()
         rows += _rows(name, results)
     return write_table(pd.DataFrame(rows), out / "peers.tsv", digits=4)
@@ -96,10 +94,9 @@ def _split_by_population(expression: Path, covariates: Path, folder: Path) -> li
     return list(where.iloc[:, 3])
 
 
-def _score_peers(run: Run, gene: Gene, folder: Path) -> pd.DataFrame:
-    """The peers fit each context alone, on genotypes and expression net of the fold's covariates."""
-    cohort = DonorCohort(run)
-    [loaded] = cohort.load([gene], range(run.settings.folds))
+def _score_peer(peer: str, run: Run, gene: Gene, folder: Path) -> pd.DataFrame:
+    """A peer fits each context alone, on expression net of the fold's covariates."""
+    [loaded] = DonorCohort(run).load([gene], range(run.settings.folds))
     splits = [split for split in loaded.splits if isinstance(split, Split)]
     problems = [
         (fold, tissue, np.flatnonzero(split.data.squares[tissue]))
@@ -107,42 +104,37 @@ def _score_peers(run: Run, gene: Gene, folder: Path) -> pd.DataFrame:
         for tissue in np.flatnonzero(split.data.active)
         if np.count_nonzero(split.data.squares[tissue]) > 1
     ]
-    if not (path := folder / f"{gene.gene_id}.weights").exists():  # R takes nearly all the time, so its work is kept.
+    if not (path := folder / f"{gene.gene_id}.{peer}").exists():  # R takes nearly all the time, so its work is kept.
         with tempfile.NamedTemporaryFile() as scratch, atomic_file(path) as temporary:
             for fold, tissue, snps in problems:
                 data = splits[fold].data
                 donors = data.design.train[tissue]
                 basis, x = (data.design.root[tissue] @ data.design.basis[tissue])[:, donors], data.x[donors][:, snps]
-                values = np.r_[(x - basis.T @ (basis @ x)).ravel(order="F"), data.y[tissue, donors]]
+                # As in PredictDB, glmnet gets plain genotypes: adjusted ones would leak between its inner folds.
+                x = x - basis.T @ (basis @ x) if peer == "susieR" else x
+                values = np.r_[x.ravel(order="F"), data.y[tissue, donors]]
                 scratch.write(np.array(x.shape, np.int32).tobytes() + values.astype(np.float32).tobytes())
             scratch.flush()
             script = resources.files("ebtwas.studies") / "peers.R"
-            subprocess.run(["Rscript", str(script), scratch.name, temporary], check=True, capture_output=True)
-    weights, seconds = np.zeros((len(PEERS), len(splits), *splits[0].data.squares.shape)), np.zeros(len(PEERS))
+            subprocess.run(["Rscript", str(script), peer, scratch.name, temporary], check=True, capture_output=True)
+    weights, seconds = np.zeros((len(splits), *splits[0].data.squares.shape)), 0.0
     with path.open("rb") as file:
         for fold, tissue, snps in problems:
-            answer: Array = np.fromfile(file, float, len(PEERS) * (len(snps) + 1)).reshape(len(PEERS), -1)
-            weights[:, fold, tissue, snps], seconds = answer[:, 1:], seconds + answer[:, 0]
-    frames = []
-    for peer, own, spent in zip(PEERS, weights, seconds, strict=True):
-        predicted = sum(split.data.predict(w) * split.held_out for split, w in zip(splits, own, strict=True))
-        frames.append(
-            pd.DataFrame(vars(Split.scores(splits, [np.asarray(predicted)])[0])).assign(
-                gene_id=gene.gene_id, method=peer, seconds=spent
-            )
-        )
-    return pd.concat(frames)
+            answer: Array = np.fromfile(file, float, len(snps) + 1)
+            weights[fold, tissue, snps], seconds = answer[1:], seconds + answer[0]
+    predicted = np.sum([split.data.predict(w) * split.held_out for split, w in zip(splits, weights, strict=True)], 0)
+    return pd.DataFrame(vars(Split.scores(splits, [predicted])[0])).assign(gene_id=gene.gene_id, seconds=seconds)
 
 
 def _rows(data: str, results: dict[str, tuple[pd.DataFrame, float]]) -> list[dict[str, object]]:
-    """A gene that a method could not score predicts nothing."""
+    """R2 is the share of squared error removed, and r2 the squared correlation. An unscored gene has 0."""
     by_gene = {
-        label: scores.assign(error=scores["pmse"] / scores["null_pmse"]).groupby("gene_id")[["r2", "error"]].mean()
+        label: scores.assign(R2=1 - scores["pmse"] / scores["null_pmse"]).groupby("gene_id")[["R2", "r2"]].mean()
         for label, (scores, _) in results.items()
     }
     first, rows = by_gene["finemap"], []
     for label, own in by_gene.items():
-        own = own.reindex(first.index).fillna({"r2": 0, "error": 1})
+        own = own.reindex(first.index).fillna(0)
         row: dict[str, object] = {"data": data, "method": label, "genes": len(own)}
         for measure in own:
             difference, se = paired_difference(own[measure], first[measure])

@@ -3,15 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import linked_dosages
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from ebtwas.stats.design import make_design
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.evidence import gather_evidence, noise_products
-from ebtwas.stats.finemap.fit import fit_finemap
+from ebtwas.stats.finemap.fit import fit_alone, fit_finemap
 from ebtwas.stats.finemap.learn import learn_prior, noise_prior
 from ebtwas.stats.finemap.noise import Noise
 from ebtwas.stats.finemap.single_effect import EffectModel
+from ebtwas.stats.finemap.terms import SumOfEffects
 from ebtwas.stats.prior import SCALES, distance_bins, fixed_prior
 from ebtwas.stats.selection import stepwise
 from ebtwas.stats.training import Options, make_training
@@ -104,3 +107,92 @@ def test_compaction_keeps_the_prediction_within_its_limit():
     chosen, weights = compact(x, genetic, 200)
     assert len(chosen) <= 10 and ((weights @ x[:, chosen].T - genetic) ** 2).sum() <= 0.001 * (genetic**2).sum()
     assert len(compact(x, genetic, 4)[0]) == 4
+
+
+def plain_update(y, x, known, observed, prior, distance):
+    """The single-effect update of docs/methods.md, donor by donor: the log Bayes factor, shares, and predictor."""
+
+    def net(values):
+        result = np.zeros(observed.shape)
+        for row, own, have in zip(result, np.broadcast_to(values, observed.shape), observed, strict=True):
+            row[have] = own[have] - known[have] @ np.linalg.lstsq(known[have], own[have])[0]
+        return result
+
+    def sd(values, lost=known.shape[1]):
+        return np.sqrt((values**2).sum(axis=1) / (observed.sum(axis=1) - lost))
+
+    residual = net(np.clip(net(y) / sd(net(y))[:, None], -4, 4))
+    noise = prior.noise_loadings @ prior.noise_loadings.T
+    np.fill_diagonal(noise, 1)
+    precisions = np.zeros((len(x), len(y), len(y)))
+    for precision, have in zip(precisions, observed.T, strict=True):
+        precision[np.ix_(have, have)] = np.linalg.inv(
+            (noise * np.outer(sd(residual), sd(residual)))[np.ix_(have, have)]
+        )
+    information, weighted = precisions.sum(axis=0), np.einsum("nts,sn->tn", precisions, residual)
+    odds, predictors = [], []
+    for snp, chance in zip(x.T, prior.snp_probability(distance), strict=True):
+        score, factors, means = weighted @ snp / sd(net(snp), 0), [], []
+        for pattern, weights in zip([*prior.covariances, *map(np.diag, np.eye(len(y)))], prior.weights, strict=True):
+            for scale, weight in zip(SCALES, weights, strict=True):
+                spread = np.eye(len(y)) + scale * pattern @ information
+                means.append(np.linalg.solve(spread, scale * pattern @ score))
+                factors.append(weight * np.exp(score @ means[-1] / 2) / np.sqrt(np.linalg.det(spread)))
+        odds.append(chance * sum(factors))
+        predictors.append(np.outer(np.average(means, axis=0, weights=factors) / sd(net(snp), 0), snp))
+    non_empty = 1 / (1 + (1 / prior.non_empty[0] - 1) / sum(odds))
+    return np.log(sum(odds)), np.array(odds) / sum(odds), non_empty * np.average(predictors, axis=0, weights=odds)
+
+
+@given(st.integers(1, 4), st.floats(0, 0.6), st.integers(0, 99))
+def test_a_term_equals_the_plain_update(n_tissues, effect, seed):
+    rng = np.random.default_rng(seed)
+    x, known = linked_dosages(rng, 8, 70).T.astype(float), np.column_stack([np.ones(70), rng.normal(size=70)])
+    x -= x.mean(axis=0)
+    y, observed = effect * x[:, 3] + known[:, 1] + rng.normal(size=(n_tissues, 70)), rng.random((n_tissues, 70)) < 0.8
+    prior = replace(fixed_prior(n_tissues), noise_loadings=rng.uniform(0, 0.6, (n_tissues, n_tissues // 2)))
+    data = make_training(x, y, make_design(observed, [known[have, 1:] for have in observed]))
+    fit = SumOfEffects(data := replace(data, distance=np.arange(8) * 9000), prior)
+    fit.add_terms()
+    log_factor, shares, genetic = plain_update(y, x, known, observed, prior, data.distance)
+    assert fit.terms[0].log_factor == pytest.approx(log_factor, abs=1e-4)
+    np.testing.assert_allclose(fit.terms[0].shares, shares, atol=1e-4)
+    np.testing.assert_allclose(fit.terms[0].genetic, genetic, atol=1e-3)
+
+
+@given(st.integers(1, 7), st.integers(0, 99))
+def test_the_rough_factor_is_near_the_full_one(n_tissues, seed):
+    rng = np.random.default_rng(seed)
+    scores = 10 * rng.normal(size=(n_tissues, 50)) + rng.normal(0, 30, 50) * (rng.random((n_tissues, 50)) < 0.7)
+    model = EffectModel(fixed_prior(n_tissues), 100 * np.eye(n_tissues))
+    full, rough = model.posterior(scores).log_factor, model.rough_log_factor(scores.astype(np.float32))
+    assert (np.abs(full - rough) < 3.5 + 0.15 * np.abs(full)).all()
+
+
+def test_probabilities_and_credible_sets_mean_what_they_say():
+    rng, claimed, causal, covered = np.random.default_rng(0), [], [], []
+    for _ in range(150):
+        x = linked_dosages(rng, 40, 200, keep=0.97).T.astype(float)
+        x, snp = x - x.mean(axis=0), rng.integers(40)
+        y = np.outer(rng.normal(0.35, 0.1, 3), x[:, snp]) + rng.normal(size=(3, 200))
+        pips, sets = fit_finemap(make_training(x, y, make_design(np.ones(y.shape, bool))), Options()).fine_mapping()
+        claimed, causal = [*claimed, *pips], [*causal, *(np.arange(40) == snp)]
+        covered += [snp in members for members in sets]
+    middle = (np.array(claimed) > 0.1) & (np.array(claimed) < 0.9)
+    assert np.array(claimed)[middle].mean() == pytest.approx(np.array(causal)[middle].mean(), abs=0.07)
+    assert len(covered) > 100 and np.mean(covered) > 0.9
+
+
+def test_snps_in_perfect_ld_share_a_set():
+    data = gene(np.random.default_rng(0), np.full(3, 1.0))
+    data.x[:, 4] = -data.x[:, 5]
+    pips, sets = fit_finemap(replace(data, distance=np.zeros(40)), Options()).fine_mapping()
+    assert [sorted(members) for members in sets] == [[4, 5]] and pips[4:6] == pytest.approx(0.5, abs=0.02)
+
+
+def test_finemap_alone_sees_no_other_tissue():
+    data = gene(np.random.default_rng(0), np.full(3, 0.5))
+    other = replace(data, y=data.y * np.array([[1], [-1], [0]]))
+    assert fit_alone(data, Options()).weights[0].any()
+    np.testing.assert_array_equal(*(fit_alone(own, Options()).weights[0] for own in (data, other)))
+    assert not np.allclose(*(fit_finemap(own, Options()).weights[0] for own in (data, other)), atol=0.01)

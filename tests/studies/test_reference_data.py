@@ -142,7 +142,7 @@ def test_peers_are_scored_beside_our_presets(tmp_path):
     ebtwas("study", "peers", "--out", tmp_path, "--every=300", "--folds=2", "--jobs=1")
     rows = pd.read_csv(tmp_path / "peers.tsv", sep="\t")
     assert len(rows) == 11 and {"susieR", "glmnet", "finemap-alone"} < set(rows.method)
-    assert rows.error.between(0.5, 1.5).all() and (rows["CPU s/gene, CV"] > 0).all()
+    assert rows.R2.between(-0.3, 0.5).all() and (rows["CPU s/gene, CV"] > 0).all()
     need(path := next((SHARED / "data/geuvadis_populations").glob("*.tsv"), SHARED / "data/geuvadis_populations"))
     known = pd.read_csv(path, sep="\t")
     assert list(known.iloc[:, 0].map(population)) == list(known.iloc[:, 1])

@@ -12,11 +12,12 @@ from scipy import stats
 
 from ebtwas.settings import METHOD_NAMES, resolve
 from ebtwas.stats import methods
+from ebtwas.store.blocks import Gene
 from ebtwas.store.manifest import open_run
 from ebtwas.studies.accuracy import recovered
 from ebtwas.train import plan
 from ebtwas.train.donor_cohort import DonorCohort as Loaded
-from ebtwas.train.prior import load_prior
+from ebtwas.train.prior import _spread, load_prior
 
 GENE = "ENSG00000000000.4"
 
@@ -320,3 +321,20 @@ def test_a_blocks_genotypes_are_bounded(steps):
     plan._number_blocks(genes, 50_000)
     for _, own in pd.DataFrame(genes).groupby("block"):
         assert own.stop.max() - own["first"].min() <= 1.2 * (own.stop - own["first"]).max()
+
+
+def test_sets_heritability_and_the_gain_from_borrowing_are_published(cohort):
+    run = cohort.run("--method=finemap,finemap-alone", "--folds=3", cv=True)
+    sets = table(run, "credible_sets")
+    assert list(sets.pos) == list(cohort.sites.pos[1::6]) and (sets.pip > 0.95).all() and (sets.set == 1).all()
+    assert len(table(run, "heritability")) == 12 and table(run, "heritability").pval.median() < 0.01
+    ratio = table(run, "scores").eval("ratio = pmse / null_pmse").groupby(["method", "gene_id"]).ratio.mean()
+    change = ratio["finemap"] - ratio["finemap-alone"]
+    ebtwas("report", run)
+    for text in (ebtwas("cv", run).stdout, (run / "report.html").read_text()):
+        assert f"{change.mean():+.4f} (SE {change.sem():.4f}" in text
+
+
+def test_the_prior_takes_single_genes_from_the_whole_genome():
+    genes = [Gene(f"g{at}", "1", at, at, [0], 0, 1, None, "", at // 32) for at in range(20_000)]
+    assert np.diff([gene.start for block in _spread(genes, 50) for gene in block.genes]).min() > 400
