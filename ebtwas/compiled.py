@@ -16,3 +16,8 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
     """For floating-point loops. Sums may be reordered, as in BLAS, and division by zero is not checked."""
     return compiled(function, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a part of an inner loop."""
+    return compiled(function, inline="always")

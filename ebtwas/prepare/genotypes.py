@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,18 +19,20 @@ from ebtwas.formats.atomic import atomic_file
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.genotypes.sources import Piece, split_into_pieces
 from ebtwas.formats.names import chromosome_key
-from ebtwas.prepare.check import Joined, Sources
 from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
 from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.run import Run
 from ebtwas.workers import run_tasks
+
+if TYPE_CHECKING:  # Workers start sooner without it.
+    from ebtwas.prepare.check import Joined, Sources
 
 SCHEMA = calls.SCHEMA.remove(calls.SCHEMA.get_field_index("r2")).append(pa.field("id_hash", pa.uint64()))
 PAR_GAP = 50_000_000
 HASHES_IN_MEMORY = 8_000_000
 
 
-def ingest_genotypes(run: Run, joined: Joined | Sources, jobs: int) -> list[str]:
+def ingest_genotypes(run: Run, joined: "Joined | Sources", jobs: int) -> list[str]:
     """Return the variants' chromosomes."""
     if not run.is_done("genotypes"):
         least_r2 = run.settings.min_imputation_r2

@@ -87,7 +87,7 @@ def _survey(run: Run, tissues: list[dict[str, Any]], genes: pa.Table, reference:
         if len(known := np.flatnonzero(~np.isnan(z).all(axis=0) & window.is_common)):
             z, neighbours = z[:, known], find_neighbours(centred_dosages(window[known].read(), reference.n_donors))
             removed = contradictions(z, neighbours)
-            excess += misfit(z, neighbours)
+            excess += misfit(np.where(removed, np.nan, z), neighbours)
             products += null_products(z[:, ~removed], np.abs(pos[known] - gene["start"])[~removed])
             n_removed, n_variants = n_removed + int(removed.sum()), n_variants + len(known)
     fit = {

@@ -5,7 +5,6 @@ their calls, so one byte of a SNP costs one look-up in place of 64 multiplicatio
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ebtwas.arrays import Array
-from ebtwas.compiled import compiled, vectorised
+from ebtwas.compiled import compiled, inlined, vectorised
 
 LANES = 16  # rows that share a look-up, and donors in a word
 MISSING, LOW_BITS = 3, 0x55555555
@@ -59,7 +58,8 @@ class PackedCalls:
             return columns.T if np.ndim(snps) else columns[0]
         if isinstance(donors, slice):
             return self.take(snps)
-        return _of_donors(self.words, donors, snps.start or 0, self.scale[snps], self.centre[snps], self.mean[snps])
+        numbers = self.scale[snps], self.centre[snps], self.mean[snps]
+        return _of_donors(self.words, np.arange(self.n_donors)[donors], snps.start or 0, *numbers)
 
     def take(self, snps: Array | slice) -> "PackedCalls":
         own = {name: getattr(self, name)[snps] for name in ("scale", "centre", "mean")}
@@ -238,7 +238,7 @@ def _direct_sums(
     return result
 
 
-@partial(compiled, inline="always")
+@inlined
 def _byte(word: int, values: Array, at: int) -> Any:
     real, whole = np.float32, np.int32
     first = values[at] * real(whole(word & 3)) + values[at + 1] * real(whole(word & 12))

@@ -21,6 +21,8 @@ PATTERN_SHARES = (0.6, 0.25, 0.15)
 STOP_BAYES_FACTOR = 3.0
 # A SNP that the chosen ones explain this well in a tissue adds only noise to its least squares.
 COLLINEAR_SHARE = 0.05
+# A greedy search finds the SNP whose LD the panel has most wrong, and each such SNP makes the next look stronger.
+LD_ERROR_FACTOR = 3.0
 ALL_CONSTANT = "every cis-SNP is constant in the gene's donors"
 
 
@@ -105,7 +107,8 @@ class _SummaryResidual:
     collinear_share = 3 * COLLINEAR_SHARE
 
     def __init__(self, data: Marginals, tissues: Array) -> None:
-        self._correlation, self._error = data.null_correlation[np.ix_(tissues, tissues)], data.ld_error
+        self._correlation = data.null_correlation[np.ix_(tissues, tissues)]
+        self._error = LD_ERROR_FACTOR * data.ld_error
         self._sizes, self._left, self._leak = (
             data.sizes[tissues],
             np.ones(len(tissues)),

@@ -1,12 +1,16 @@
 """A compiled reader for the common VCF line: one ALT, and diploid calls with any FORMAT. It declines all others."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from ebtwas.arrays import Array
-from ebtwas.compiled import compiled
+from ebtwas.compiled import compiled, inlined
 from ebtwas.formats.genotypes.calls import FULL
 from ebtwas.formats.genotypes.conventions import PASSING, imputation_r2s
 from ebtwas.formats.genotypes.packing import (
@@ -31,6 +35,7 @@ GT, DS, HDS, GP, ADS, AP, AP1 = (
 # Columns of the kernel's numbers for each line. The first ten hold where its first ten fields start.
 END, POS = 10, 11
 WIDTH = 18
+STRIDE = 32
 
 
 def parse(text: bytes, n_samples: int, reading: Reading, counts: Counter[str]) -> Parsed:
@@ -187,9 +192,8 @@ def _read_cells(data: Array, start: int, codes: Array, has_gt: bool, n_keys: int
                 code, any_dosage = min(int(np.rint(dosage * HALF)), FULL), True
             if data[at] > RETURN and data[at] != COLON:
                 return -1
-        while data[at] > RETURN:
-            key += data[at] == COLON
-            at += one
+        at, n_colons = _cell_end(data, at)
+        key += n_colons
         codes[sample] = code
         if key >= n_keys or (data[at] == TAB) == (sample == len(codes) - 1):
             return -1
@@ -200,7 +204,43 @@ def _read_cells(data: Array, start: int, codes: Array, has_gt: bool, n_keys: int
     return _line_end(data, np.int64(at)) if any_dosage else -1
 
 
-@compiled
+@intrinsic
+def _marks(_: Any, data: Any, at: Any) -> Any:
+    """Of the STRIDE bytes from `at`, in one step: how many come before a cell's end, and how many of those are colons."""
+    lanes = ir.VectorType(ir.IntType(8), STRIDE)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+        text = builder.load(builder.bitcast(start, lanes.as_pointer()), align=1)
+        ends, colons = (
+            builder.zext(
+                builder.bitcast(builder.icmp_unsigned(test, text, lanes([byte] * STRIDE)), ir.IntType(STRIDE)),
+                ir.IntType(64),
+            )
+            for test, byte in (("<=", RETURN), ("==", COLON))
+        )
+        ends = builder.or_(ends, ends.type(1 << STRIDE))
+        before = builder.and_(builder.sub(ends, ends.type(1)), builder.not_(ends))
+        return context.make_tuple(
+            builder, signature.return_type, [builder.ctpop(before), builder.ctpop(builder.and_(colons, before))]
+        )
+
+    return types.Tuple((types.uint64, types.int64))(data, types.uint64), generate
+
+
+@inlined
+def _cell_end(data: Array, at: np.uint64) -> tuple[np.uint64, int]:
+    """And the number of colons before it."""
+    n_colons, length = 0, np.uint64(STRIDE)
+    while length == STRIDE and np.int64(at) + STRIDE <= len(data):
+        length, colons = _marks(data, at)
+        at, n_colons = at + length, n_colons + colons
+    while data[at] > RETURN:
+        at, n_colons = at + np.uint64(1), n_colons + (data[at] == COLON)
+    return at, n_colons
+
+
+@inlined
 def _read_dosage(data: Array, at: np.uint64, kind: int) -> tuple[np.uint64, float]:
     """From DS, HDS or GP, which have `kind` values. Negative if they are not plain, or make no dosage."""
     one, total, weighted = np.uint64(1), 0.0, 0.0

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from scipy.special import betainc, ndtri_exp
 
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
@@ -154,6 +153,8 @@ def _sample_sizes(chunk: Chunk, maf: Array) -> Array:
         return n
     if "count" in chunk:
         return chunk.numbers("count") / (2 * np.where(maf > 0, maf, np.nan))
+    from scipy.special import betainc
+
     r2, p = chunk.numbers("r2"), chunk.numbers("p")
     telling = np.flatnonzero((p > 1e-12) & (p < 0.5) & (r2 > 0) & (r2 < 1))[:100]
     low, high = np.full(len(telling), 1.0), np.full(len(telling), 1e7)
@@ -165,6 +166,8 @@ def _sample_sizes(chunk: Chunk, maf: Array) -> Array:
 
 
 def _z_from_p(chunk: Chunk, beta: Array, n: Array) -> Array:
+    from scipy.special import ndtri_exp
+
     size, r2 = -ndtri_exp(chunk.log_probabilities("p") - np.log(2)) if "p" in chunk else np.nan, chunk.numbers("r2")
     t = np.sqrt((n - 2) * r2 / (1 - r2))
     return np.sign(beta) * np.where(np.isnan(t), size, t)

@@ -135,8 +135,8 @@ def _require_enough(path: Path, header: Sequence[str], columns: Mapping[str, int
     elif not has("id") and not (has("chrom") and has("pos")):
         fault = f"no column names the variant. Give {flag('id')}, or {flag('chrom')} and {flag('pos')}"
     elif not (has("z") or (has("beta", "odds") and has("se")) or (has("p", "log10p") and has("beta", "odds", "sign"))):
-        fault = f"no signed statistic. Give {flag('z')}; or {flag('beta')} or {flag('odds')}, "
-        f"with {flag('se')} or {flag('p')}"
+        effect = f"{flag('beta')} or {flag('odds')}"
+        fault = f"no signed statistic. Give {flag('z')}; or {effect}, with {flag('se')} or {flag('p')}"
     else:
         return
     raise InputError(f"{path}: {fault}. Its columns are {examples(header, 40)}.")
