@@ -206,7 +206,7 @@ def _read_cells(data: Array, start: int, codes: Array, has_gt: bool, n_keys: int
 
 @intrinsic
 def _marks(_: Any, data: Any, at: Any) -> Any:
-    """Of the STRIDE bytes from `at`, in one step: how many come before a cell's end, and how many of those are colons."""
+    """In one step: how many of the STRIDE bytes from `at` come before a cell's end, and how many are colons."""
     lanes = ir.VectorType(ir.IntType(8), STRIDE)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
