@@ -55,10 +55,11 @@ def mixups(run: Run) -> tuple[list[Mixup], int]:
         if len(usable) >= LEAST_GENES:
             usable = usable[~(np.abs(np.tril(np.corrcoef(predicted[usable, at]), -1)) > ALIKE).any(axis=1)]
             views = _views(expression[:, at, own], cohort.design.basis[at][:, own])
-            pairs = [pair for view in views for pair in find_mixups(view[usable], predicted[usable, at], own)]
+            searches = [find_mixups(view[usable], predicted[usable, at], own) for view in views]
+            pairs = [pair for search in searches for pair in search or ()]
             best = {sample: (donor, odds) for sample, donor, odds in sorted(pairs, key=lambda pair: pair[::2])}
             found += [Mixup(tissue, donors[own[sample]], donors[donor], odds) for sample, (donor, odds) in best.items()]
-            n_checked += 1
+            n_checked += searches != [None, None]
     return found, n_checked
 
 

@@ -17,6 +17,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import match_ids
 from ebtwas.prepare.sites import coded
+from ebtwas.stats.association import adjusted
 from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run
 from ebtwas.store.variants import published_variants
@@ -153,14 +154,12 @@ class Models:
     @cached_property
     def _scores(self) -> tuple[Array | None, Array]:
         """Genes x tissues x PERFORMANCE, and which pairs predicted no better than the covariates alone."""
-        from scipy.stats import false_discovery_control
-
         if not self.is_scored:
             return None, np.zeros((len(self.genes), len(self.tissues)), bool)
         failed = np.greater_equal(*self.by_pair("scores", ["pmse", "null_pmse"]).transpose(2, 0, 1))
         scores = self.by_pair("scores", ["r2", "pval", "pval", "n_samples"])
         for values in scores[:, :, PERFORMANCE.index("qval")].T:
-            values[~np.isnan(values)] = false_discovery_control(values[~np.isnan(values)])
+            values[:] = np.exp(adjusted(np.log(np.maximum(values, 1e-320)))[1])
         return scores, failed
 
     @cached_property

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from ebtwas.arrays import Array
 from ebtwas.stats.design import covariate_basis
@@ -13,9 +12,15 @@ RATIO_TRIM, LEVEL_TRIM = 0.3, 0.05
 DONORS_PER_FACTOR, GENES_PER_FACTOR = 5, 10
 
 
+def _ranks(values: Array) -> Array:
+    """From 1, with ties averaged and NaN kept. scipy.stats would take a second to import."""
+    distinct, at, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    return np.where(np.isnan(distinct), np.nan, sizes.cumsum() - (sizes - 1) / 2)[at]
+
+
 def inverse_normal(values: Array) -> Array:
     known = (~np.isnan(values)).sum(axis=1, keepdims=True)
-    return ndtri(rankdata(values, axis=1, nan_policy="omit") / (known + 1))
+    return ndtri(np.reshape([_ranks(row) for row in values], values.shape) / (known + 1))
 
 
 def is_expressed(counts: Array) -> Array:
@@ -44,7 +49,7 @@ def _trimmed_log_ratio(own: Array, reference: Array) -> float:
         (ratio, RATIO_TRIM),
         ((np.log2(own / size) + np.log2(reference / reference_size)) / 2, LEVEL_TRIM),
     ):
-        ranks, lowest = rankdata(values), np.floor(len(ratio) * trim) + 1
+        ranks, lowest = _ranks(values), np.floor(len(ratio) * trim) + 1
         keep &= (ranks >= lowest) & (ranks <= len(ratio) + 1 - lowest)
     variance = (size - own) / size / own + (reference_size - reference) / reference_size / reference
     return float(np.average(ratio[keep], weights=1 / np.maximum(variance[keep], 1e-300))) if keep.any() else 0.0
