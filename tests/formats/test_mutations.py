@@ -123,7 +123,7 @@ READERS = {
     "rsids.tsv": lambda at: list(read_rsids(at / "rsids.tsv")),
     "x.csv": lambda at: ebtwas("regress", at / "x.csv", at / "y.csv", "--folds=3"),
     "summary.tsv": lambda at: ebtwas(
-        "fit-summary", "--summary", at / "summary.tsv", "--genotypes", at / "a.bed", "--out", at / "fit"
+        "fit-summary", "--summary", at / "summary.tsv", "--genotypes", at / "a.vcf", "--out", at / "fit"
     ),
 }
 
