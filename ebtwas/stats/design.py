@@ -30,15 +30,9 @@ class Design:
 
     def project(self, values: Array, tissues: Array | None = None) -> Array:
         """The training donors' residuals after the covariates, and zero for all others (tissues x donors)."""
-        basis, tissues = (
-            self.basis32 if values.dtype == np.float32 else self.basis,
-            self._all if tissues is None else tissues,
-        )
+        basis = self.basis32 if values.dtype == np.float32 else self.basis
+        tissues = np.arange(len(self.train)) if tissues is None else tissues
         return _project(np.ascontiguousarray(values), tissues, basis, self.root, self.train)
-
-    @cached_property
-    def _all(self) -> Array:
-        return np.arange(len(self.train))
 
     def totals(self, x: Array) -> tuple[Array, Array]:
         """X'X and basis @ X over all observed donors, which are the same for every fold."""

@@ -38,8 +38,7 @@ class Split:
         """For each method."""
         target, scored = np.zeros(splits[0].target.shape), np.any([split.held_out for split in splits], axis=0)
         for split in splits:
-            at = np.flatnonzero(split.held_out)
-            target.ravel()[at] = split.target[np.divmod(at, target.shape[1])]
+            np.copyto(target, split.target, where=split.held_out)
         return [score_predictions(target, 0 * target if own is None else own, scored) for own in sums]
 
 

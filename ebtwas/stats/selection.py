@@ -154,7 +154,8 @@ def _search(
     products, squares = (values[tissues].astype(np.float32, copy=False) for values in (data.products(), data.squares))
     floor = residual.collinear_share * squares
     dof = data.design.dof[tissues]
-    log_prior = np.log(distance_prior(data.distance) / distance_prior(data.distance).sum())
+    prior = distance_prior(data.distance)
+    log_prior = np.log(prior / prior.sum())
     directions: list[Array] = []
     while len(chosen) < min(max_snps, dof.max() // 2):
         norms, correlation = residual.noise()

@@ -49,7 +49,8 @@ def find_features(x: Genotypes, distance: Array, *, from_all_snps: bool) -> Feat
 
     A panel's LD error would be magnified in a sum of a few tags, so there the features are sums of all SNPs.
     """
-    importance = distance_prior(distance) / distance_prior(distance).sum()
+    importance = distance_prior(distance)
+    importance /= importance.sum()
     snps, weights = np.arange(x.shape[1]), importance
     if len(snps) > TAG_CANDIDATES:
         draws = np.searchsorted(importance.cumsum(), (np.arange(TAG_CANDIDATES) + 0.5) / TAG_CANDIDATES)
