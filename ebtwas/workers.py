@@ -1,5 +1,6 @@
 """Spread tasks over processes, one BLAS thread each."""
 
+import gc
 import os
 import signal
 import threading
@@ -52,7 +53,15 @@ def stream_tasks(
     with parallel_config("loky", inner_max_num_threads=1, initializer=_follow_parent, initargs=(os.getpid(),)):
         while some := list(islice(tasks, wave)):
             parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-            yield from parallel(delayed(function)(*task) for task in some)
+            yield from parallel(delayed(_then_tidy)(function, task) for task in some)
+
+
+def _then_tidy(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
+    """A worker collects garbage every second, and would spend a tenth of it on the objects of imported modules."""
+    result = function(*task)
+    gc.collect()
+    gc.freeze()
+    return result
 
 
 def _follow_parent(parent: int) -> None:

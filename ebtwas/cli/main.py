@@ -1,6 +1,7 @@
 """The `ebtwas` command: its table of subcommands, and how it ends."""
 
 import errno
+import gc
 import os
 import signal
 import sys
@@ -94,3 +95,5 @@ def main() -> None:
         _fail(
             "a worker was killed or out of memory. Finished work is kept; run again with more memory or fewer --jobs."
         )
+    finally:
+        gc.freeze()  # Exit without searching the imported modules for garbage.
