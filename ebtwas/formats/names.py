@@ -49,6 +49,8 @@ def match_ids(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
     leading zeros, but only where that pairs one name with one ID.
     """
     found: list[int | None] = [None] * len(names)
+    if not known:
+        return found
     spellings: tuple[Callable[[str], str], ...] = (str, _as_r_writes, _as_number)
     for spelling in spellings:
         taken = set(found)

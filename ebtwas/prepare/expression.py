@@ -101,7 +101,7 @@ def _read(tissue: Tissue) -> Expression:
     values = []
     for file, part in zip((first, *more), parts, strict=True):
         column = {sample: at for at, sample in enumerate(file.samples)}
-        values.append(part.values[:, [column[first.samples[at]] for at in tissue.columns]])
+        values.append(part.values.take([column[first.samples[at]] for at in tissue.columns], axis=1))
     loci = [locus for part in parts for locus in part.loci or ()]
     return Expression(genes, loci if len(loci) == len(genes) else None, np.concatenate(values))
 

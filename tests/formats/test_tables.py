@@ -6,11 +6,15 @@ import re
 import numpy as np
 import pytest
 from helpers import assert_same, rewrite
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ebtwas.errors import InputError
 from ebtwas.formats.names import match_chromosomes, match_ids
 from ebtwas.formats.tables import lists
+from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_matrix
+from ebtwas.formats.tables.numbers import NumberReader
 
 
 def rows_joined(text, join, cell=str):
@@ -124,3 +128,28 @@ def test_ids_match_loosely_only_where_that_is_unambiguous():
 def test_chromosome_23_is_x_only_where_it_can_be():
     assert match_chromosomes(["X", "1"], {"1", "23"}) == {"1": "1", "X": "23"}
     assert match_chromosomes(["X", "23"], {"23"}) == {"23": "23"}
+
+
+CELLS = st.one_of(
+    st.floats(-1e40, 1e40).flatmap(lambda value: st.sampled_from([repr(value), f"{value:.4E}", f"{value:+.2f}"])),
+    st.sampled_from(
+        ["NA", "", "nan", "inf", "1e60", "1,5", " 2.5", "1_0", "0x1A", "1d3", "1e", "5.", ".5", "-", "1 2"]
+    ),
+)
+
+
+@given(st.lists(st.lists(CELLS, min_size=2, max_size=2), min_size=1, max_size=4))
+def test_rows_read_together_equal_cells_read_alone(tmp_path_factory, rows):
+    path, rows = tmp_path_factory.mktemp("rows") / "Liver.tsv", [["0.25", "1"], *rows]
+    path.write_text("gene\tA\tB\n" + "".join(f"G{at}\t{a}\t{b}\n" for at, (a, b) in enumerate(rows)))
+    alone = NumberReader(path, "\t")
+    try:
+        expected = [
+            [alone.cell(*pair) for pair in zip(row, [at] * 2, "AB", strict=True)] for at, row in enumerate(rows, 2)
+        ]
+        alone.finish()
+    except InputError as error:
+        with pytest.raises(InputError, match=re.escape(str(error))):
+            ExpressionFile(path).read()
+    else:
+        np.testing.assert_array_equal(ExpressionFile(path).read().values, expected)

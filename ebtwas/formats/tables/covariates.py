@@ -10,7 +10,7 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.tables.numbers import NumberReader, is_missing, looks_numeric
-from ebtwas.formats.tables.table import Table, clean, require_unique
+from ebtwas.formats.tables.table import Table, clean, clean_all, require_unique
 
 Matcher = Callable[[Sequence[str]], list[int | None]]
 
@@ -49,7 +49,7 @@ def read_covariates(path: Path, match: Matcher, wanted: Sequence[str]) -> Covari
         )
 
     table = _with_header(Table(path), match)
-    rows = [(line, [clean(cell) for cell in cells]) for line, cells in table.rows()]
+    rows = [(line, clean_all(cells)) for line, cells in table.rows()]
     lines = [line for line, _ in rows]
     id_column, others = table.id_and_values(are_samples)
     if "iid" in table.labels:  # PLINK's codes for a missing number and a missing category

@@ -16,8 +16,9 @@ from ebtwas.errors import InputError
 from ebtwas.formats.files import first_bytes
 from ebtwas.formats.tables.annotation import Locus, bed_locus
 from ebtwas.formats.tables.numbers import NumberReader
-from ebtwas.formats.tables.table import CHROMOSOME_LABELS, Table, clean, label, require_unique
+from ebtwas.formats.tables.table import CHROMOSOME_LABELS, Row, Table, clean, label, require_unique
 
+CELLS_AT_ONCE = 50_000
 FEATURE_COUNTS = ["chr", "start", "end", "strand"]  # after the gene ID, each with a value for every exon
 DESCRIPTIONS = (
     "description",
@@ -132,31 +133,38 @@ class ExpressionFile:
             )
         )
 
+    def _locus(self, line: int, cells: list[str], numbers: NumberReader) -> Locus:
+        if not self._has_exons:
+            chrom, start, end = cells[self._chrom_column : self._gene_column]
+            interval = numbers.position(start, line, "start"), numbers.position(end, line, "end")
+            return bed_locus(self.path, line, clean(chrom), *interval)
+        chroms, starts, ends, strands = (clean(cell).split(";") for cell in cells[self._chrom_column :][:4])
+        own = [at for at, chrom in enumerate(chroms) if chrom == chroms[0]]
+        first, last = (
+            [numbers.position(side[at], line, "position") for at in own if at < len(side)] for side in (starts, ends)
+        )
+        tss = max(last) if strands[0] == "-" else min(first)
+        return bed_locus(self.path, line, chroms[0], tss, tss)
+
+    def _text_values(self, rows: list[Row], numbers: NumberReader) -> Array:
+        if all(len(cells) < len(self._header) for _, cells in rows):
+            return numbers.rows([cells[-1] for _, cells in rows], [line for line, _ in rows], self.samples)
+        if len(rows) > 1:
+            return np.concatenate([self._text_values([row], numbers) for row in rows])
+        return numbers.row(rows[0][1][self._first_sample :], rows[0][0], self.samples)[None]
+
     def read(self) -> Expression:
         parquet = None if self._table else self._parquet_table()
         numbers = NumberReader(self.path, self._table.delimiter if self._table else "\t")
-        genes, loci, rows, lines = [], [], [], []
-        for line, cells in self._table.rows() if self._table else self._parquet_rows(parquet):
-            genes.append(clean(cells[self._gene_column]))
-            lines.append(line)
-            if self._has_exons:
-                chroms, starts, ends, strands = (clean(cell).split(";") for cell in cells[self._chrom_column :][:4])
-                own = [
-                    [
-                        numbers.position(cell, line, "position")
-                        for cell, chrom in zip(side, chroms, strict=False)
-                        if chrom == chroms[0]
-                    ]
-                    for side in (starts, ends)
-                ]
-                tss = max(own[1]) if strands[0] == "-" else min(own[0])
-                loci.append(bed_locus(self.path, line, chroms[0], tss, tss))
-            elif self.has_positions:
-                chrom, start, end = cells[self._chrom_column : self._gene_column]
-                interval = numbers.position(start, line, "start"), numbers.position(end, line, "end")
-                loci.append(bed_locus(self.path, line, clean(chrom), *interval))
+        rows = self._table.rows(leading=self._first_sample) if self._table else self._parquet_rows(parquet)
+        genes, loci, parts, lines = list[str](), list[Locus](), list[Array](), list[int]()
+        # The first row goes alone, to show the decimal mark.
+        while some := list(islice(rows, CELLS_AT_ONCE // len(self.samples) + 1 if genes else 1)):
+            genes += [clean(cells[self._gene_column]) for _, cells in some]
+            lines += [line for line, _ in some]
+            loci += [self._locus(*row, numbers) for row in some if self.has_positions]
             if self._table:
-                rows.append(numbers.row(cells[self._first_sample :], line, self.samples))
+                parts.append(self._text_values(some, numbers))
         numbers.finish()
         if not genes:
             raise InputError(f"{self.path} has a header but no genes. Add them, or remove the file.")
@@ -166,7 +174,7 @@ class ExpressionFile:
                 "Copy the file again, or correct the count."
             )
         require_unique(self.path, genes, "gene", lines)
-        values = np.array(rows) if self._table else self._parquet_values(parquet, genes)
+        values = np.concatenate(parts) if self._table else self._parquet_values(parquet, genes)
         return Expression(genes, loci if self.has_positions else None, values)
 
     def _parquet_values(self, table: pa.Table, genes: Sequence[str]) -> Array:
@@ -184,5 +192,7 @@ class ExpressionFile:
 
 
 def looks_like_counts(values: Array) -> bool:
+    if (values < 0).any():
+        return False
     known = values[~np.isnan(values)]
-    return bool(known.size and known.min() >= 0 and known.max() > 50 and (known == np.round(known)).mean() > 0.9)
+    return bool(known.size and known.max() > 50 and (known == np.round(known)).mean() > 0.9)

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ebtwas import limits
 from ebtwas.arrays import Array
@@ -28,7 +31,7 @@ class NumberReader:
 
     def __init__(self, path: Path, delimiter: str) -> None:
         self.path = path
-        self._semicolons = delimiter == ";"
+        self._delimiter = delimiter
         self._first: dict[str, str] = {}  # where each decimal mark first stands
         self._proven: set[str] = set()  # marks that cannot be thousands separators
 
@@ -43,6 +46,17 @@ class NumberReader:
             except ValueError:
                 pass
         return np.array([self.cell(cell, line, column) for cell, column in zip(cells, columns, strict=True)])
+
+    def rows(self, texts: Sequence[str], lines: Sequence[int], columns: Sequence[str]) -> Array:
+        """`row` of several that are not split yet."""
+        if "." in self._proven or not any("." in text for text in texts):
+            with suppress(pa.ArrowInvalid):
+                cells = pc.split_pattern(pa.array(texts, pa.string()), self._delimiter).flatten()
+                values = cells.cast(pa.float64()).to_numpy()
+                if np.abs(values).max(initial=0) <= limits.MAGNITUDE:
+                    return values.reshape(len(texts), len(columns))
+        pairs = zip(texts, lines, strict=True)
+        return np.array([self.row(text.split(self._delimiter), line, columns) for text, line in pairs])
 
     def cell(self, cell: str, line: int, column: str) -> float:
         text = cell.strip().strip("'")
@@ -80,7 +94,7 @@ class NumberReader:
             raise InputError(
                 f"{self._first[',']} has a comma, but {point} has a point. Use one decimal mark throughout."
             )
-        doubtful = "." if self._semicolons else ","
+        doubtful = "." if self._delimiter == ";" else ","
         if doubtful in self._first and doubtful not in self._proven:
             raise InputError(
                 f"{self._first[doubtful]} may have a decimal mark or a thousands separator. "

@@ -35,6 +35,12 @@ def clean(cell: str) -> str:
     return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == "'" else cell
 
 
+def clean_all(cells: list[str]) -> list[str]:
+    joined = "".join(cells)
+    is_clean = joined.isascii() and joined.isprintable() and " " not in joined and "'" not in joined
+    return cells if is_clean else [clean(cell) for cell in cells]
+
+
 def label(cell: str) -> str:
     """A column name without case, punctuation, or the X. that R makes of a leading #."""
     return re.sub(r"^x\.|[^a-z0-9]", "", cell.lower())
@@ -87,7 +93,7 @@ class Table(Delimited):
         self.labels = [label(name) for name in self.header]
 
     def _read_header(self) -> None:
-        sample = [(n, [clean(cell) for cell in self.split(n, line, strict=False)]) for n, line in self._sample]
+        sample = [(n, clean_all(self.split(n, line, strict=False))) for n, line in self._sample]
         start = 2 if sample[0][1][0] in ("#1.2", "#1.3") and len(sample) > 2 else self._find_header(sample)
         self.preamble = [cells for _, cells in sample[:start]]
         self.header_line, header = sample[start][0], _trimmed(sample[start][1])
@@ -115,12 +121,20 @@ class Table(Delimited):
                 return index
         return 0
 
-    def rows(self, lines: Lines | None = None) -> Iterator[Row]:
-        """Of these lines, or of all. The cells are as written; pass names through `clean`."""
+    def rows(self, lines: Lines | None = None, leading: int = 0) -> Iterator[Row]:
+        """Of these lines, or of all. The cells are as written; pass names through `clean`.
+
+        Where a row is plain, what follows its `leading` cells is left as one, since splitting takes the time.
+        """
         width = len(self.header)
         for number, line in self._lines(lines):
             if number <= self.header_line:
                 continue
+            if leading and self.delimiter != SPACES and '"' not in line and line.count(self.delimiter) == width - 1:
+                cells = line.split(self.delimiter, leading)
+                if cells[0] != self.header[0]:
+                    yield number, cells
+                    continue
             cells = self.split(number, line)
             if len(cells) != width and (len(cells) < width or any(cell.strip() for cell in cells[width:])):
                 if line.startswith("#"):
