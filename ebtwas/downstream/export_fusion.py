@@ -7,7 +7,6 @@ from typing import TextIO
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
@@ -19,6 +18,7 @@ from ebtwas.formats.programs.fusion import POS_HEADER, R_NA, ModelWriter
 from ebtwas.prepare.alleles import match_alleles
 from ebtwas.prepare.sites import POSITION_BITS, Genome, Sites, near
 from ebtwas.store.blocks import Gene, read_plan
+from ebtwas.store.parquet import open_table
 from ebtwas.store.run import Run
 from ebtwas.train.cohort import cohort_of
 
@@ -94,7 +94,7 @@ def _trained_on(run: Run, genome: Genome, sites: Sites) -> Array:
     """The variants that `filter` kept. Pruning alone is undone, since a locus needs its causal SNP."""
     if run.settings.prune and not run.settings.snp_list:
         return np.abs(sites.af - 0.5) <= 0.5 - run.settings.maf
-    batches = pq.ParquetFile(run.require("variants")).iter_batches(columns=["chrom", "pos", "ref", "alt"])
+    batches = open_table(run.require("variants")).iter_batches(columns=["chrom", "pos", "ref", "alt"])
     return match_alleles(sites, Sites.join([genome.sites(pa.table(batch)) for batch in batches])).found >= 0
 
 

@@ -18,7 +18,7 @@ from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import match_ids
 from ebtwas.prepare.sites import coded
 from ebtwas.stats.association import adjusted
-from ebtwas.store.parquet import read_table
+from ebtwas.store.parquet import open_table, read_table
 from ebtwas.store.run import Run
 from ebtwas.store.variants import published_variants
 
@@ -120,7 +120,7 @@ class Models:
         if facts := self.run.facts("expression"):
             return [tissue["name"] for tissue in facts["tissues"]]
         paths = [self._weights, *[self.run.output("scores")] * self.run.has("scores")]
-        batches = (batch for path in paths for batch in pq.ParquetFile(path).iter_batches(columns=["tissue"]))
+        batches = (batch for path in paths for batch in open_table(path).iter_batches(columns=["tissue"]))
         return sorted({name for batch in batches for name in batch["tissue"].unique().to_pylist()})
 
     def require_scores(self, purpose: str) -> None:
@@ -135,7 +135,7 @@ class Models:
     ) -> Iterator[tuple[pa.Table, Array, Array]]:
         """This method's rows of a published table, with the numbers of their genes and tissues."""
         names = [name for name in NAMES if name in pq.read_schema(path).names]
-        with pq.ParquetFile(path, read_dictionary=names) as file:
+        with open_table(path, read_dictionary=names) as file:
             for group in range(file.num_row_groups):
                 table = file.read_row_group(group, list(dict.fromkeys([*columns, *names])), use_threads=False)
                 if "method" in names and len(table):

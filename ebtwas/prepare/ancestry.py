@@ -1,7 +1,6 @@
 """Genotype PCs and relatives, from a sample of the ingested autosomal variants."""
 
 import numpy as np
-import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
@@ -9,6 +8,7 @@ from ebtwas.errors import InputError, examples
 from ebtwas.formats.genotypes import calls
 from ebtwas.stats.relatedness import DUPLICATE, genotype_pcs, related_pairs
 from ebtwas.store.ingested import piece_path
+from ebtwas.store.parquet import open_table
 from ebtwas.store.run import Run
 
 NOT_AUTOSOMES = ("X", "Y", "MT")
@@ -30,7 +30,7 @@ def _sample(run: Run, most: int) -> tuple[Array, Array]:
     groups = groups[:: -(-len(groups) // MOST_GROUPS) or 1]
     codes, mafs = [np.empty((0, summary["n_donors"]), np.int16)], [np.empty(0)]
     for piece, group in groups:
-        with pq.ParquetFile(piece_path(run, piece)) as file:
+        with open_table(piece_path(run, piece)) as file:
             table = file.read_row_group(group, ["maf", "passed", "calls"], use_threads=False)
         rows = np.flatnonzero((table["maf"].to_numpy() >= LEAST_MAF) & table["passed"].to_numpy())
         table = table.take(rows[:: -(-len(rows) * len(groups) // most) or 1])

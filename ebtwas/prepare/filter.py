@@ -23,7 +23,7 @@ from ebtwas.prepare.listing import listed_sites
 from ebtwas.prepare.sites import Genome, Sites
 from ebtwas.settings import Settings
 from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
-from ebtwas.store.parquet import VERSION_STAMP, read_table, write_table
+from ebtwas.store.parquet import VERSION_STAMP, open_table, read_table, write_table
 from ebtwas.store.publishing import publish, tidy
 from ebtwas.store.run import Run
 from ebtwas.store.variants import GROUP_ROWS, SCHEMA, VARIANTS, chromosome_path
@@ -65,7 +65,7 @@ def publish_variants(run: Run) -> None:
         tables = (
             pa.Table.from_batches([batch])
             for path in paths
-            for batch in pq.ParquetFile(path).iter_batches(columns=VARIANTS.names, use_threads=False)
+            for batch in open_table(path).iter_batches(columns=VARIANTS.names, use_threads=False)
         )
         publish(run, "variants", "filter", VARIANTS, tables, paths)
     tidy(run, "filter")
@@ -86,7 +86,7 @@ def _genome(run: Run) -> Genome:
 
 def _row_groups(run: Run, groups: list[list[int]], columns: list[str] | None = None) -> Iterator[pa.Table]:
     for piece, members in groupby(groups, key=lambda group: group[0]):
-        with pq.ParquetFile(piece_path(run, piece)) as file:
+        with open_table(piece_path(run, piece)) as file:
             for _, number in members:
                 yield file.read_row_group(number, columns, use_threads=False)
 

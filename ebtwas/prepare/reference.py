@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes import calls
 from ebtwas.prepare.filter import NOT_ALLELES
 from ebtwas.prepare.sites import Genome, Sites, index_in
 from ebtwas.store.ingested import piece_path
+from ebtwas.store.parquet import open_table
 from ebtwas.store.run import Run
 
 LEAST_MAF = 0.01
@@ -47,7 +47,7 @@ class Reference:
         order = np.argsort(self.place, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(self.place[order] >> 32)) + 1) if len(order) else []:
             path, group = self.groups[int(self.place[rows[0]] >> 32)]
-            with pq.ParquetFile(path) as file:
+            with open_table(path) as file:
                 yield rows, file.read_row_group(group, columns, use_threads=False).take(self.place[rows] & 0xFFFFFFFF)
 
     def read(self, columns: list[str] | None = None) -> pa.Table:
@@ -76,7 +76,7 @@ def index_pieces(paths: Sequence[Path], genome: Genome, n_donors: int, usable: p
     groups: dict[int, tuple[Path, int]] = {}
     parts, places = [], [np.empty(0, np.int64)]
     for path in paths:
-        with pq.ParquetFile(path) as file:
+        with open_table(path) as file:
             for group in range(file.num_row_groups):
                 table = file.read_row_group(
                     group, ["chrom", "pos", "ref", "alt", "af", "maf", "passed"], use_threads=False

@@ -47,9 +47,14 @@ def write_stream(path: Path, schema: pa.Schema, tables: Iterable[pa.Table]) -> N
             writer.write_table(pa.concat_tables(pending), sys.maxsize)
 
 
+def open_table(path: Path, **options: Any) -> pq.ParquetFile:
+    """Reading ahead in other threads takes longer than a small row group does."""
+    return pq.ParquetFile(path, pre_buffer=False, **options)
+
+
 def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
     try:
-        return pq.ParquetFile(path).read(columns, use_threads=False)
+        return open_table(path).read(columns, use_threads=False)
     except pa.ArrowInvalid:
         raise InputError(f"{path} is damaged. Delete it, and run the stage that wrote it again.") from None
 

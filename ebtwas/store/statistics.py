@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
+from ebtwas.store.parquet import open_table
 from ebtwas.store.run import Run
 
 GENES_PER_GROUP = 4
@@ -47,7 +47,7 @@ def read_statistics(run: Run, tissues: Sequence[dict], rows: Array) -> list[list
     """Genes x tissues. `rows` has each gene's row in each tissue's file, or -1."""
     found: list[list[GeneStatistics | None]] = [[None] * len(tissues) for _ in rows]
     for index, (tissue, own) in enumerate(zip(tissues, rows.T, strict=True)):
-        with pq.ParquetFile(statistics_path(run, *tissue["file"])) as file:
+        with open_table(statistics_path(run, *tissue["file"])) as file:
             for group in np.unique(own[own >= 0] // GENES_PER_GROUP).tolist():
                 stored = file.read_row_group(group, ["keys", "z", "n", "scale"], use_threads=False).to_pylist()
                 for gene in np.flatnonzero(own // GENES_PER_GROUP == group):

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
-from ebtwas.store.parquet import read_table
+from ebtwas.store.parquet import open_table, read_table
 from ebtwas.store.run import Run
 
 GROUP_ROWS = 2048
@@ -33,7 +33,7 @@ def chromosome_path(run: Run, chromosome: int) -> Path:
 def published_variants(run: Run, indexes: Array) -> pa.Table:
     """These rows of `variants.parquet`, which holds no calls and needs no `work/`. `indexes` is sorted."""
     parts, start = [VARIANTS.empty_table()], 0
-    with pq.ParquetFile(run.require("variants")) as file:
+    with open_table(run.require("variants")) as file:
         for group in range(file.num_row_groups):
             stop = start + file.metadata.row_group(group).num_rows
             if len(rows := indexes[slice(*np.searchsorted(indexes, [start, stop]))]):
@@ -61,7 +61,7 @@ class VariantStore:
         for chromosome in np.unique(chromosomes).tolist():
             rows = indexes[chromosomes == chromosome] - self.starts[chromosome]
             path = chromosome_path(self._run, chromosome)
-            with pq.ParquetFile(path, metadata=self._footers.get(chromosome)) as file:
+            with open_table(path, metadata=self._footers.get(chromosome)) as file:
                 self._footers[chromosome] = file.metadata
                 for group in np.unique(rows // GROUP_ROWS).tolist():
                     within = rows[rows // GROUP_ROWS == group] % GROUP_ROWS
