@@ -8,11 +8,14 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.compiled import vectorised
+from ebtwas.stats import projection
 from ebtwas.stats.packed import Genotypes
+from ebtwas.stats.projection import Samples
 
 RANK_TOLERANCE = 1e-9
 # A SNP that keeps less of its sum of squares after the covariates is constant, as far as float32 can tell.
 CONSTANT_SHARE = 1e-4
+FEW_SNPS = 64  # BLAS is quicker for more.
 CACHED_CALLS, LEAST_SNPS = 150_000, 64
 
 
@@ -23,6 +26,7 @@ class Design:
     basis: Array  # tissues x covariates x donors; orthonormal over each tissue's donors, padded with zeros
     basis32: Array
     observed: Array  # tissues x donors, boolean
+    samples: Samples  # the same donors
     train: Array
     root: Array  # tissues x covariates x covariates; `root @ basis` is orthonormal over the training donors
     dof: Array  # training donors minus the rank of the covariates
@@ -32,40 +36,29 @@ class Design:
         """The training donors' residuals after the covariates, and zero for all others (tissues x donors)."""
         basis = self.basis32 if values.dtype == np.float32 else self.basis
         tissues = np.arange(len(self.train)) if tissues is None else tissues
-        return _project(np.ascontiguousarray(values), tissues, basis, self.root, self.train)
+        return projection.project(np.ascontiguousarray(values), tissues, basis, self.root, self.train)
 
-    def totals(self, x: Array) -> tuple[Array, Array]:
-        """X'X and basis @ X over all observed donors, which are the same for every fold."""
-        return _grams(self.observed, x), self.basis @ x
+    def shares_totals(self, n_snps: int) -> bool:
+        return not self.uniform and n_snps <= FEW_SNPS
 
-    def grams(self, x: Array, totals: tuple[Array, Array] | None) -> Array:
-        """X'X over each tissue's training donors; of one tissue if the design is uniform."""
-        if totals:
-            donors, masks, _ = self._left_out
-            return totals[0] - _grams(masks, x[donors])
-        return _grams(self.train[:1] if self.uniform else self.train, x)
+    def totals(self, x: Array) -> Array:
+        """X'X above basis @ X, over all observed donors, which are the same for every fold."""
+        return projection.cross_products(np.ascontiguousarray(x.T, float), *self.samples)
 
-    def explained(self, x: Array, totals: tuple[Array, Array] | None) -> Array:
-        """The coordinates of X in the covariates, over the same donors as `grams`."""
-        if totals:
-            donors, _, basis = self._left_out
-            return self.root @ (totals[1] - basis @ x[donors])
-        tissues = slice(1 if self.uniform else None)
-        train = self.train[tissues]
-        masked = x if (train == self.observed[tissues]).all() else train[:, :, None] * x  # A basis is zero elsewhere.
-        return self.root[tissues] @ (self.basis[tissues] @ masked)
+    def sums(self, x: Array, totals: Array | None) -> tuple[Array, Array]:
+        """X'X and the coordinates of X in the covariates, over the training donors; of one tissue if all are alike."""
+        if totals is not None:
+            own = totals - projection.cross_products(np.ascontiguousarray(x.T), *self.left_out)
+            return own[:, : x.shape[1]], self.root @ own[:, x.shape[1] :]
+        grams, sums = [], []
+        for train, basis in zip(self.train[: 1 if self.uniform else None], self.basis, strict=False):
+            grams.append((rows := x[train]).T @ rows)
+            sums.append(basis[:, train] @ rows)
+        return np.array(grams), self.root[: len(sums)] @ np.array(sums)
 
     @cached_property
-    def _left_out(self) -> tuple[Array, Array, Array]:
-        masks = self.observed & ~self.train
-        donors = np.flatnonzero(masks.any(axis=0))
-        return donors, masks[:, donors], self.basis[:, :, donors] * masks[:, None, donors]
-
-    @cached_property
-    def held_out(self) -> tuple[Array, Array]:
-        """The donors that some tissue holds out, and their part of `root @ basis`."""
-        donors, _, basis = self._left_out
-        return donors, self.root @ basis
+    def left_out(self) -> Samples:
+        return Samples.of(self.basis, self.observed & ~self.train)
 
     def restrict(self, keep: Array) -> "Design":
         """Train on the donors that are also in `keep` (tissues x donors, or donors)."""
@@ -77,52 +70,8 @@ class Design:
 
     def take(self, tissues: Array) -> "Design":
         names = ("basis", "basis32", "observed", "train", "root", "dof")
-        return replace(self, **{name: getattr(self, name)[tissues] for name in names})
-
-
-@vectorised
-def _project(values: Array, tissues: Array, basis: Array, root: Array, train: Array) -> Array:
-    result, sums = np.empty_like(values), np.empty(basis.shape[1])
-    for at, tissue in enumerate(tissues):
-        row, own, have = result[at], basis[tissue], train[tissue]
-        for donor in range(len(row)):
-            row[donor] = values[at, donor] * have[donor]
-        for k in range(len(own)):
-            total = values.dtype.type(0)
-            for donor in range(len(row)):
-                total += row[donor] * own[k, donor]
-            sums[k] = total
-        coefficients = (
-            ((root[tissue] * sums).sum(axis=1).reshape(-1, 1) * root[tissue]).sum(axis=0).astype(values.dtype)
-        )
-        for k, coefficient in enumerate(coefficients):
-            for donor in range(len(row)):
-                row[donor] -= coefficient * own[k, donor]
-        for donor in range(len(row)):
-            row[donor] *= have[donor]
-    return result
-
-
-def _grams(train: Array, x: Array) -> Array:
-    """X'X over each tissue's donors."""
-    n_snps = x.shape[1]
-    if n_snps > min(2 * len(train), 64):
-        return np.stack([x[rows].T @ x[rows] for rows in train])
-    masks, columns = train.astype(float), np.ascontiguousarray(x.T)
-    grams = np.empty((len(train), n_snps, n_snps))
-    for snp, column in enumerate(columns):
-        grams[:, snp, snp:] = grams[:, snp:, snp] = masks @ (columns[snp:] * column).T
-    return grams
-
-
-def covariate_fits(designs: Sequence[Design], training_values: Array) -> Array:
-    """Every donor's value as fitted on the training donors' covariates, for designs that share a basis.
-
-    Both arrays are tissues x designs x donors, and the values are zero outside each design's training donors.
-    """
-    basis, roots = designs[0].basis, np.stack([design.root for design in designs], axis=1)
-    coordinates = roots @ (training_values @ basis.mT)[..., None]
-    return (coordinates.mT @ roots)[:, :, 0] @ basis
+        samples = Samples(*(values[tissues] for values in self.samples))
+        return replace(self, samples=samples, **{name: getattr(self, name)[tissues] for name in names})
 
 
 def make_design(observed: Array, covariates: Sequence[Array] | None = None, *, intercept: bool = True) -> Design:
@@ -136,7 +85,7 @@ def make_design(observed: Array, covariates: Sequence[Array] | None = None, *, i
         padded[: len(own), have] = own
     uniform = bool((observed == observed[0]).all() and (basis == basis[0]).all())
     root, dof = _orthonormaliser(basis, observed)
-    return Design(basis, basis.astype(np.float32), observed, observed, root, dof, uniform)
+    return Design(basis, basis.astype(np.float32), observed, Samples.of(basis, observed), observed, root, dof, uniform)
 
 
 def covariate_basis(covariates: Array, *, intercept: bool = True) -> Array:
@@ -159,7 +108,7 @@ def _orthonormaliser(basis: Array, train: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh((basis * train[:, None, :]) @ basis.transpose(0, 2, 1))
     kept = values > RANK_TOLERANCE
     scale = kept / np.sqrt(np.where(kept, values, 1.0))
-    return scale[:, :, None] * vectors.transpose(0, 2, 1), train.sum(axis=1) - kept.sum(axis=1)
+    return np.ascontiguousarray(scale[:, :, None] * vectors.mT), train.sum(axis=1) - kept.sum(axis=1)
 
 
 def snp_squares(designs: Sequence[Design], x: Genotypes) -> Array:

@@ -17,28 +17,22 @@ from ebtwas.stats.summary import Marginals
 from ebtwas.stats.training import Data, Estimate, Options, Training, adjust_expression, unit_products
 
 CONSTANT = "expression is constant or has too few values in every tissue"
-SHARED_SNPS = 64
 
 
 @dataclass(frozen=True)
 class Split:
     data: Training
-    target: Array  # every donor's expression, net of the training donors' covariate fit
+    target: Array  # each donor's expression, net of the covariate fit of the fold that holds it out
     held_out: Array
 
     def test(self, snps: Array, given: Any, weights: Array, sums: Array | None) -> Array:
         """Add this fold's part to the `sums` that `scores` takes."""
-        donors, predicted = given.predict_held_out(weights)
-        sums = np.zeros(self.target.shape) if sums is None else sums
-        sums[:, donors] += predicted * self.held_out[:, donors]
-        return sums
+        return given.predict(weights, sums)
 
     @staticmethod
     def scores(splits: Sequence[Any], sums: Iterable[Array | None]) -> list[Scores]:
         """For each method."""
-        target, scored = np.zeros(splits[0].target.shape), np.any([split.held_out for split in splits], axis=0)
-        for split in splits:
-            np.copyto(target, split.target, where=split.held_out)
+        target, scored = splits[0].target, np.any([split.held_out for split in splits], axis=0)
         return [score_predictions(target, 0 * target if own is None else own, scored) for own in sums]
 
 
@@ -81,10 +75,10 @@ def make_splits(
 ) -> list[Split]:
     """`squares` is the designs' `snp_squares`, where that is known."""
     shared: dict[str, Any] = {}
-    adjusted = adjust_expression(expression, designs)
-    products = cache(lambda: unit_products([y for y, _ in adjusted], x))
+    ys, target = adjust_expression(expression, designs)
+    products = cache(lambda: unit_products(ys, x))
     splits = []
-    for index, (design, (y, target)) in enumerate(zip(designs, adjusted, strict=True)):
+    for index, (design, y) in enumerate(zip(designs, ys, strict=True)):
         known = None if squares is None else squares[index], partial(lambda fold: products()[fold], index)
         splits.append(
             Split(Training(x, y, design, distance, *known, genotype_cache=shared), target, observed & ~design.train)
@@ -93,7 +87,7 @@ def make_splits(
 
 
 def fit_methods(
-    data: Data, chosen: Array, methods: Sequence[str], options: Options, totals: tuple[Array, Array] | None = None
+    data: Data, chosen: Array, methods: Sequence[str], options: Options, totals: Array | None = None
 ) -> Iterator[tuple[str, Array, Data, Estimate | str]]:
     """Each method, the SNPs and data it was given, and its estimate or why it has none (blank if it had no SNP)."""
     selected = data.take_snps(chosen, totals)
@@ -113,13 +107,14 @@ def fit_methods(
         yield name, snps, given, outcome
 
 
-def _totals(data: Data, chosen: Sequence[Array]) -> list[tuple[Array, Array] | None]:
+def _totals(data: Data, chosen: Sequence[Array]) -> list[Array | None]:
     """Folds choose much the same few SNPs, so sums over all donors are taken once, and each subtracts its own part."""
     union = np.unique(np.concatenate(chosen))
-    if data.design.uniform or not 0 < len(union) <= SHARED_SNPS:
+    if not (len(union) and data.design.shares_totals(len(union))):
         return [None] * len(chosen)
-    grams, sums = data.design.totals(data.x[:, union].astype(np.float64))
-    return [(grams[:, at[:, None], at], sums[:, :, at]) for at in map(union.searchsorted, chosen)]
+    totals = data.design.totals(data.x[:, union])
+    covariates = np.arange(len(union), totals.shape[1])
+    return [totals.take(np.append(at, covariates), 1).take(at, 2) for at in map(union.searchsorted, chosen)]
 
 
 def cross_validate(

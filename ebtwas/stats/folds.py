@@ -62,12 +62,13 @@ def score_predictions(target: Array, predicted: Array, scored: Array) -> Scores:
     """Compare two tissues x donors arrays where `scored` holds. Constant predictions have r = 0 and p = 1."""
     n_samples = scored.sum(axis=1)
     count = np.maximum(n_samples, 1)
-    target, predicted = target * scored, predicted * scored
-    a, b = ((values - (values.sum(axis=1) / count)[:, None]) * scored for values in (target, predicted))
-    spread = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
+    mask = scored.astype(float)
+    target, predicted = target * mask, predicted * mask
+    a, b = (values - values.sum(axis=1, keepdims=True) / count[:, None] * mask for values in (target, predicted))
+    spread, error = np.sqrt(np.vecdot(a, a)) * np.sqrt(np.vecdot(b, b)), target - predicted
     defined = (spread > 0) & (n_samples > 2)
-    r = (a * b).sum(axis=1) / np.where(defined, spread, np.inf)
-    pmse, null_pmse = ((target - predicted) ** 2).sum(axis=1) / count, (target**2).sum(axis=1) / count
+    r = np.vecdot(a, b) / np.where(defined, spread, np.inf)
+    pmse, null_pmse = np.vecdot(error, error) / count, np.vecdot(target, target) / count
     return scores_of(n_samples, pmse, null_pmse, r, defined)
 
 

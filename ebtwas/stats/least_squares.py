@@ -7,6 +7,7 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
+from ebtwas.stats.jacobi import eigh
 
 COLLINEAR = 1e-10
 NO_VARIATION = "the predictors or the responses are constant"
@@ -22,15 +23,9 @@ class Moments:
     dof: Array
 
     @cached_property
-    def spectrum(self) -> tuple[Array, Array]:
-        """Eigenvalues and eigenvectors of `gram`; the directions that a tissue cannot estimate have eigenvalue 0."""
-        values, vectors = np.linalg.eigh(self.gram)
-        return np.where(values > COLLINEAR * values[:, -1:], values, 0.0), vectors
-
-    @cached_property
     def least_squares(self) -> "LeastSquares":
-        values, vectors = self.spectrum
-        estimable = values > 0
+        values, vectors = eigh(self.gram)
+        estimable = values > COLLINEAR * values.max(axis=1, keepdims=True)
         inverse_root = (vectors * (estimable / np.sqrt(np.where(estimable, values, 1.0)))[:, None]) @ vectors.mT
         varies = np.einsum("tjj->tj", self.gram) > 0
         inverse_root *= varies[:, :, None] & varies[:, None, :]
@@ -42,11 +37,12 @@ class Moments:
         if not usable.any():
             raise CannotFit(self._why_not(rank))
         variance = np.maximum(residual, 1e-14 * self.yty) / np.maximum(residual_dof, 1)
+        dimension = int(rank[0])
         if len(self.gram) > 1:
-            inverse_root, pooled = inverse_root[usable], np.linalg.eigvalsh(self.gram[usable].sum(axis=0))
-            dimension = int((pooled > COLLINEAR * pooled[-1]).sum())
-        else:
-            dimension = int(rank[0])
+            inverse_root, own, dimension = inverse_root[usable], values[usable], values.shape[1]
+            if own.min(axis=1).sum() <= COLLINEAR * own.max(axis=1).sum():  # Otherwise their sum has full rank too.
+                pooled = np.linalg.eigvalsh(self.gram[usable].sum(axis=0))
+                dimension = int((pooled > COLLINEAR * pooled[-1]).sum())
         return LeastSquares(usable, inverse_root, whitened[usable], variance[usable], residual_dof[usable], dimension)
 
     def _why_not(self, rank: Array) -> str:

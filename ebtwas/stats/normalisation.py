@@ -19,8 +19,12 @@ def _ranks(values: Array) -> Array:
 
 
 def inverse_normal(values: Array) -> Array:
-    known = (~np.isnan(values)).sum(axis=1, keepdims=True)
-    return ndtri(np.reshape([_ranks(row) for row in values], values.shape) / (known + 1))
+    order, n = np.argsort(values, axis=1), values.shape[1]
+    scores = np.empty(values.shape)
+    np.put_along_axis(scores, order, ndtri(np.arange(1, n + 1) / (n + 1)), axis=1)
+    for row in np.flatnonzero(~(np.diff(np.sort(values, axis=1), prepend=-np.inf) > 0).all(axis=1)):  # ties, or gaps
+        scores[row] = ndtri(_ranks(values[row]) / (np.count_nonzero(~np.isnan(values[row])) + 1))
+    return scores
 
 
 def is_expressed(counts: Array) -> Array:

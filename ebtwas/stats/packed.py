@@ -168,13 +168,13 @@ def _sums(
     rows: Array, words: Array, has_missing: bool, of_missing: bool, totals: Array, scale: Array, shift: Array
 ) -> Array:
     """`rows @ (g * scale - shift)`, given the rows' `totals`. g counts the alleles, or else marks the missing calls."""
-    n_snps, levels = words.shape[1], np.array([0, 0, 0, 1] if of_missing else [0, 1, 2, 0], np.float32)
+    n_snps = words.shape[1]
     result = np.empty((len(rows), n_snps), np.float32)
     sums, tables, single = _aligned(n_snps), _aligned(4 * TABLE), _aligned(4 * LANES)
     for first in range(0, len(rows), LANES):
         own = rows[first : first + LANES]
         for group in range(len(words)):
-            _fill_tables(tables, single, own[:, group * LANES : (group + 1) * LANES], levels, 3 + has_missing)
+            _fill_tables(tables, single, own[:, group * LANES : (group + 1) * LANES], of_missing, 3 + has_missing)
             calls = words[group].view(np.uint8)
             for snp in range(n_snps):
                 a, b, c, d = calls[4 * snp], calls[4 * snp + 1], calls[4 * snp + 2], calls[4 * snp + 3]
@@ -190,14 +190,16 @@ def _sums(
 
 
 @compiled
-def _fill_tables(tables: Array, single: Array, values: Array, levels: Array, n: int) -> None:
+def _fill_tables(tables: Array, single: Array, values: Array, of_missing: bool, n: int) -> None:
     """`values` is up to 16 rows x 16 donors. `single` is scratch, for each donor's part under each of `n` calls."""
     if values.shape[1] < LANES:
         single.fill(0)
-    for lane in range(len(values)):
-        for donor in range(values.shape[1]):
-            for call in range(4):
-                single[4 * donor + call, lane] = values[lane, donor] * levels[call]
+    for donor in range(values.shape[1]):
+        none, one = 4 * donor, 4 * donor + (MISSING if of_missing else 1)
+        for lane in range(len(values)):
+            single[one, lane] = values[lane, donor]
+        if not of_missing:
+            _sum_four(single, none + 2, False, single, (one, one, none, none))
     for byte in range(4):
         at = 16 * byte
         for d in range(n):

@@ -67,18 +67,29 @@ def z_from_correlation(r: Array, residual_dof: Array) -> Array:
 
 def marginal_z(data: Data) -> Array:
     """One test per tissue and SNP, with covariates; NaN where there is none."""
-    r = data.products() / np.sqrt(np.where(data.squares > 0, data.squares, np.nan))
-    r[~data.active] = np.nan
-    return z_from_correlation(r, (data.design.dof[:, None] - 1).astype(np.float32))
+    products, squares = (np.ascontiguousarray(values, np.float32) for values in (data.products(), data.squares))
+    dof, ones = np.where(data.active, data.design.dof, 0), np.ones(len(squares), np.float32)
+    return _conditional_z(products, squares, np.zeros_like(squares), ones, dof, np.nan)[0]
 
 
 def stouffer(z: Array, distance: Array, p_value: float) -> Array:
     """SNPs whose sum(z) / sqrt(K) over the K tested tissues has a two-sided p at most `p_value`, best first."""
-    tested = ~np.isnan(z)
-    combined = np.abs(np.where(tested, z, 0).sum(axis=0)) / np.sqrt(np.maximum(tested.sum(axis=0), 1))
-    passed = np.flatnonzero((combined >= -NormalDist().inv_cdf(p_value / 2)) & tested.any(axis=0))
+    combined = _combined_z(z)
+    passed = np.flatnonzero(combined >= -NormalDist().inv_cdf(p_value / 2))
     # SNPs in perfect LD tie, up to rounding; the one nearest the TSS goes first.
     return passed[np.lexsort((distance[passed], -np.round(combined[passed], 3)))]
+
+
+@vectorised
+def _combined_z(z: Array) -> Array:
+    """Its size; NaN where no tissue has a test."""
+    sums, counts = np.zeros(z.shape[1], z.dtype), np.zeros(z.shape[1], z.dtype)
+    for tissue in range(len(z)):
+        for snp in range(len(sums)):
+            value = z[tissue, snp]
+            sums[snp] += 0 if np.isnan(value) else value
+            counts[snp] += not np.isnan(value)
+    return np.abs(sums) / np.sqrt(counts)
 
 
 class _DonorResidual:
@@ -159,7 +170,7 @@ def _search(
     directions: list[Array] = []
     while len(chosen) < min(max_snps, dof.max() // 2):
         norms, correlation = residual.noise()
-        z, strongest = _conditional_z(products, squares, floor, norms[:, 0], dof)
+        z, strongest = _conditional_z(products, squares, floor, norms[:, 0], dof * (dof > 2), 0.0)
         odds = np.where(strongest >= 0, log_prior + _log_bayes_factor(z, strongest, correlation, dof), -np.inf)
         top = odds.max()
         if top == -np.inf or top + np.log(np.exp(odds - top).sum()) < np.log(STOP_BAYES_FACTOR):
@@ -187,11 +198,13 @@ def _remove(products: Array, squares: Array, explained: Array, overlap: Array) -
 
 
 @vectorised
-def _conditional_z(products: Array, squares: Array, floor: Array, norms: Array, dof: Array) -> tuple[Array, Array]:
-    """`z_from_correlation`, or 0 where a SNP is collinear; and each SNP's largest z^2, or -1 if it is so everywhere."""
-    z, strongest = np.zeros_like(products), np.full(products.shape[1], -1, np.float32)
+def _conditional_z(
+    products: Array, squares: Array, floor: Array, norms: Array, dof: Array, blank: float
+) -> tuple[Array, Array]:
+    """`z_from_correlation`, or `blank` for a collinear SNP or no `dof`; and each SNP's largest z^2, or else -1."""
+    z, strongest = np.full_like(products, blank), np.full(products.shape[1], -1, np.float32)
     r2, real = np.empty_like(strongest), np.float32
-    for tissue in np.flatnonzero(dof > 2):
+    for tissue in np.flatnonzero(dof > 1):
         row, own, left, least = z[tissue], products[tissue], squares[tissue], floor[tissue]
         size, total = real(dof[tissue] - 1.5), real(norms[tissue] ** 2)
         for snp in range(len(row)):
@@ -203,9 +216,10 @@ def _conditional_z(products: Array, squares: Array, floor: Array, norms: Array, 
             if r2[snp] > 0.2:
                 row[snp] = -np.log1p(-min(r2[snp], real(0.999999)))
         for snp in range(len(row)):
-            chi_square = size * row[snp]
-            strongest[snp] = max(strongest[snp], chi_square if left[snp] > least[snp] else real(-1))
-            row[snp] = np.copysign(np.sqrt(chi_square), own[snp])
+            chi_square, free = size * row[snp], left[snp] > least[snp]
+            strongest[snp] = max(strongest[snp], chi_square if free else real(-1))
+            signed = np.copysign(np.sqrt(chi_square), own[snp])
+            row[snp] = signed if free else real(blank)
     return z, strongest
 
 

@@ -6,6 +6,7 @@ z (I - Sigma^-1), and I - Sigma^-1 is also the posterior covariance. The rules d
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def shrink(moments: Moments, options: Options, rule: Rule) -> Estimate:
     fit = moments.least_squares
     similarity = None if options.similarity is None else options.similarity[np.ix_(fit.usable, fit.usable)]
     shrinker = rule(decorrelate(fit.whitened / fit.noise_sd(options.pooled_variance), similarity), fit.dimension)
-    sd = fit.effect_sd(options.pooled_variance, shrinker.matrix) if shrinker.is_covariance else None
+    sd = partial(fit.effect_sd, options.pooled_variance, shrinker.matrix) if shrinker.is_covariance else None
     # Rounding must not turn "shrunk to nothing" into weights of 1e-17, which a TWAS would rescale and test.
     matrix = np.where(np.abs(shrinker.matrix) < 1e-13, 0, shrinker.matrix)
     return Estimate(fit.effects(fit.whitened @ matrix), sd, tuning=shrinker.tuning)
@@ -93,4 +94,4 @@ def fit_uls(moments: Moments, options: Options) -> Estimate:
 
 def fit_ols(moments: Moments, options: Options) -> Estimate:
     fit = moments.least_squares
-    return Estimate(fit.effects(fit.whitened), fit.effect_sd(options.pooled_variance))
+    return Estimate(fit.effects(fit.whitened), partial(fit.effect_sd, options.pooled_variance))

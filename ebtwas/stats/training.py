@@ -9,11 +9,13 @@ import numpy as np
 
 from ebtwas import limits
 from ebtwas.arrays import Array
+from ebtwas.compiled import vectorised
 from ebtwas.errors import CannotFit
-from ebtwas.stats.design import Design, covariate_fits, snp_squares
+from ebtwas.stats.design import Design, snp_squares
 from ebtwas.stats.least_squares import NO_VARIATION, Moments
 from ebtwas.stats.packed import Genotypes, in_float32
 from ebtwas.stats.prior import Prior
+from ebtwas.stats.projection import project_folds, write_predictions
 from ebtwas.stats.summary import Marginals
 
 MIN_DOF = 2
@@ -33,10 +35,14 @@ class Options:
 @dataclass(frozen=True)
 class Estimate:
     weights: Array  # tissues x SNPs
-    sd: Array | None = None
-    # Gives each SNP's probability, and credible sets of SNPs. Cross-validation does not ask.
+    # These give the weights' SDs; and each SNP's probability, with credible sets. Cross-validation asks for neither.
+    find_sd: Callable[[], Array] | None = None
     fine_mapping: Callable[[], tuple[Array, list[Array]]] | None = None
     tuning: dict[str, float | str] = field(default_factory=dict)
+
+    @cached_property
+    def sd(self) -> Array | None:
+        return self.find_sd() if self.find_sd else None
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Training:
     distance: Array  # of each SNP to the TSS
     known_squares: Array | None = None  # `squares`, where neighbouring genes have shared the work
     known_products: Callable[[], Array] | None = None  # `products`, where folds share the work
-    known_totals: tuple[Array, Array] | None = None  # `design.totals(x)`, likewise
+    known_totals: Array | None = None  # `design.totals(x)`, likewise
     genotype_cache: dict[str, Any] = field(default_factory=dict)  # work on `x` alone, shared between folds
 
     @cached_property
@@ -71,32 +77,37 @@ class Training:
 
     def products(self) -> Array:
         """X'y for each tissue's y at unit length, in float32."""
-        return self.known_products() if self.known_products else unit_products([self.y], self.x)[0]
+        return self.known_products() if self.known_products else unit_products(self.y[None], self.x)[0]
 
     @cached_property
-    def _explained(self) -> Array:
-        return self.design.explained(np.asarray(self.x, float), self.known_totals)
+    def _columns(self) -> Array:
+        return np.ascontiguousarray(np.asarray(self.x).T, float)
+
+    @cached_property
+    def _sums(self) -> tuple[Array, Array, Array]:
+        """Those of `design.sums`, and each SNP's sum of squares before anything is subtracted."""
+        x, totals = self._columns.T, self.known_totals
+        if totals is None and self.design.shares_totals(x.shape[1]):
+            totals = self.design.totals(x)
+        raw, explained = self.design.sums(x, totals)
+        return raw, explained, (raw if totals is None else totals).diagonal(0, 1, 2)
 
     @cached_property
     def moments(self) -> Moments:
-        design = self.design
-        if (1 if design.uniform else len(self.y)) * self.x.shape[1] ** 2 > limits.GRAM_ENTRIES:
+        if (1 if self.design.uniform else len(self.y)) * self.x.shape[1] ** 2 > limits.GRAM_ENTRIES:
             raise CannotFit("too many SNPs for least squares; select among them, or use finemap or enet")
-        x = np.asarray(self.x, float)
-        raw = design.grams(x, self.known_totals)
-        gram = raw - self._explained.mT @ self._explained
+        raw, explained, whole = self._sums
+        gram, products = raw - explained.mT @ explained, self.y @ self._columns.T
         # What the subtraction leaves of a constant SNP is rounding error.
-        varies = np.einsum("tjj->tj", gram) > 1e-10 * np.einsum(
-            "tjj->tj", self.known_totals[0] if self.known_totals else raw
-        )
-        gram *= varies[:, :, None] & varies[:, None, :]
-        return Moments(gram, (self.y @ x) * varies, self.y_squares, design.dof)
+        if not (varies := gram.diagonal(0, 1, 2) > 1e-10 * whole).all():
+            gram *= varies[:, :, None] & varies[:, None, :]
+        return Moments(gram, products * varies, self.y_squares, self.design.dof)
 
     def require_variation(self) -> None:
         if not self.squares[self.active].any():
             raise CannotFit(NO_VARIATION)
 
-    def take_snps(self, snps: Array, totals: tuple[Array, Array] | None = None) -> "Training":
+    def take_snps(self, snps: Array, totals: Array | None = None) -> "Training":
         return Training(self.x[:, snps], self.y, self.design, self.distance[snps], known_totals=totals)
 
     def take_tissue(self, tissue: int) -> "Training":
@@ -113,52 +124,53 @@ class Training:
     def hold_out(self, donors: Array) -> tuple["Training", Array]:
         """For tuning: the data without `donors` (a mask), and those donors' adjusted expression, zero elsewhere."""
         design = self.design.restrict(~donors)
-        [(y, adjusted)] = adjust_expression(self.y, [design])
+        [y], adjusted = adjust_expression(self.y, [design])
         return Training(self.x, y, design, self.distance), adjusted * (self.design.train & donors)
 
-    def predict_held_out(self, weights: Array) -> tuple[Array, Array]:
-        """The held-out donors, and their predicted expression net of what the covariates predict of it."""
-        donors, basis = self.design.held_out
-        if "_explained" in vars(self):  # Least squares has left these sums.
-            fitted, coordinates = weights @ self.x[donors].T.astype(float), self._explained @ weights[:, :, None]
+    def predict(self, weights: Array, out: Array | None = None) -> Array:
+        """The held-out donors' expression, net of what the covariates predict of it, among zeros or within `out`."""
+        design, out = self.design, np.zeros(self.y.shape) if out is None else out
+        if "_sums" in vars(self):  # Least squares has left them.
+            columns, coordinates = self._columns, self._sums[1] @ weights[:, :, None]
         else:
             used = np.flatnonzero(weights.any(axis=0))
-            fitted = weights[:, used] @ self.x[:, used].T.astype(float)
-            coordinates = self.design.root @ (self.design.basis @ (fitted * self.design.train)[:, :, None])
-            fitted = fitted[:, donors]
-        return donors, fitted - (coordinates.mT @ basis)[:, 0]
-
-    def predict(self, weights: Array) -> Array:
-        """The same as tissues x all donors, with zero for the rest."""
-        donors, values = self.predict_held_out(weights)
-        predicted = np.zeros(self.y.shape)
-        predicted[:, donors] = values
-        return predicted
+            columns, weights = np.ascontiguousarray(self.x[:, used].T, float), weights[:, used]
+            coordinates = design.root @ (design.basis @ (weights @ columns * design.train)[:, :, None])
+        fit = (coordinates.mT @ design.root).reshape(len(weights), -1)
+        write_predictions(out, columns, np.ascontiguousarray(weights, float), fit, *design.left_out)
+        return out
 
 
 Data = Training | Marginals
 
 
-def unit_products(ys: Sequence[Array], x: Genotypes) -> Array:
+def unit_products(ys: Array, x: Genotypes) -> Array:
     """`Training.products` of several folds, as one matrix product."""
-    unit = np.empty((len(ys), *ys[0].shape), np.float32)
-    for rows, y in zip(unit, ys, strict=True):
-        squares = np.vecdot(y, y)[:, None]
-        np.multiply(y, np.where(squares > 0, squares, np.inf) ** -0.5, out=rows)
-    return (unit.reshape(-1, len(x)) @ in_float32(x)).reshape(*unit.shape[:2], -1)
+    return (_unit_rows(np.ascontiguousarray(ys).reshape(-1, len(x))) @ in_float32(x)).reshape(*ys.shape[:2], -1)
 
 
-def adjust_expression(expression: Array, designs: Sequence[Design]) -> list[tuple[Array, Array]]:
-    """For each design, a `Training.y`, and every donor's expression net of the training donors' covariate fit."""
-    train = np.stack([design.train for design in designs], axis=1)
-    raw = expression[:, None] * train
-    raw_squares = np.vecdot(raw, raw)
-    adjusted = covariate_fits(designs, raw)
-    np.subtract(expression[:, None], adjusted, out=adjusted)
-    y = np.multiply(adjusted, train, out=raw)
-    too_few = np.stack([design.dof < MIN_DOF for design in designs], axis=1)
-    y[too_few | (np.vecdot(y, y) <= 1e-22 * raw_squares)] = 0
-    return [(y[:, index], adjusted[:, index]) for index in range(len(designs))]
+@vectorised
+def _unit_rows(rows: Array) -> Array:
+    unit = np.empty(rows.shape, np.float32)
+    for at in range(len(rows)):
+        row, squares = rows[at], 0.0
+        for donor in range(len(row)):
+            squares += row[donor] * row[donor]
+        scale = 1 / np.sqrt(squares) if squares > 0 else 0.0
+        for donor in range(len(row)):
+            unit[at, donor] = row[donor] * scale
+    return unit
+
+
+def adjust_expression(expression: Array, designs: Sequence[Design]) -> tuple[Array, Array]:
+    """Each design's `Training.y`; and each held-out donor's expression, net of its training donors' covariate fit.
+
+    The designs share a basis, and hold out different donors.
+    """
+    roots, trains, dof = (np.array([getattr(design, name) for design in designs]) for name in ("root", "train", "dof"))
+    ys, target = project_folds(np.ascontiguousarray(expression, float), roots, trains, *designs[0].samples)
+    ys[dof < MIN_DOF] = 0
+    return ys, target
 
 
 def make_training(x: Array, expression: Array, design: Design) -> Training:

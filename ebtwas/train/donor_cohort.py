@@ -19,7 +19,7 @@ from ebtwas.stats.selection import marginal_z
 from ebtwas.stats.training import Training, adjust_expression
 from ebtwas.store.blocks import Gene
 from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, tissue_path
-from ebtwas.store.parquet import read_table
+from ebtwas.store.parquet import open_table, read_table
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SITE
 from ebtwas.store.variants import VariantStore
@@ -43,6 +43,7 @@ class DonorCohort:
         for have, members, values in zip(self.observed, self._members, table["covariates"], strict=True):
             have[members] = True
             covariates.append(values.values.to_numpy().reshape(len(members), len(values) // len(members)))
+        self._places = np.where(self.observed, self.observed.cumsum(axis=1) - 1, -1)
         self.design = make_design(self.observed, covariates)
         self._footers: dict[Path, pq.FileMetaData] = {}
 
@@ -54,22 +55,23 @@ class DonorCohort:
 
     def expression(self, genes: Sequence[Gene]) -> Array:
         """Genes x tissues x donors, NaN where unmeasured."""
-        values = np.full((len(genes), *self.observed.shape), np.nan)
+        values = np.empty((len(genes), *self.observed.shape))
         for tissue, rows in enumerate(np.array([gene.rows for gene in genes]).T):
-            path, members = tissue_path(self.run, tissue), self._members[tissue]
-            with pq.ParquetFile(path, metadata=self._footers.get(path)) as file:
+            path, size = tissue_path(self.run, tissue), len(self._members[tissue])
+            own, groups = np.full((len(genes), size + 1), np.nan), rows // GENES_PER_GROUP
+            with open_table(path, metadata=self._footers.get(path)) as file:
                 self._footers[path] = file.metadata
-                for group in np.unique(rows[rows >= 0] // GENES_PER_GROUP).tolist():
-                    stored = file.read_row_group(group, ["values"], use_threads=False)["values"]
-                    inside = np.flatnonzero(rows // GENES_PER_GROUP == group)
-                    matrix = np.frombuffer(b"".join(stored.to_pylist()), "<f8").reshape(-1, len(members))
-                    values[inside[:, None], tissue, members] = matrix[rows[inside] % GENES_PER_GROUP]
+                for group in set(groups.tolist()) - {-1}:
+                    [stored] = file.read_row_group(group, ["values"], use_threads=False)["values"].chunks
+                    matrix = np.frombuffer(stored.buffers()[2], "<f8", len(stored) * size).reshape(-1, size)
+                    own[groups == group, :size] = matrix[rows[groups == group] % GENES_PER_GROUP]
+            values[:, tissue] = own.take(self._places[tissue], axis=1)
         return values
 
     def adjusted(self, expression: Array) -> tuple[Array, Design]:
         observed = ~np.isnan(expression)
         design = self.design.restrict(observed | ~observed.any(axis=1, keepdims=True))
-        return adjust_expression(np.nan_to_num(expression), [design])[0][0], design
+        return adjust_expression(expression, [design])[0][0], design
 
     def heritability(self, genes: Sequence[Gene]) -> Iterator[Heritability]:
         for gene, expression in zip(genes, self.expression(genes), strict=True):
@@ -106,7 +108,6 @@ class DonorCohort:
                 own_squares = own_squares.copy()
                 own_squares[:, gaps] = snp_squares([design.take(gaps) for design in own_designs], own_x)
             distance = gene.distance(pos[columns])
-            expression[~observed] = 0
             splits = make_splits(own_x, expression, observed, own_designs, distance, own_squares)
             yield GeneData(gene, indexes, {name: values[at] for name, values in sites.items()}, splits)
 

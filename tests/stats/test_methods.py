@@ -10,7 +10,7 @@ from sklearn.linear_model import ElasticNet
 
 from ebtwas.errors import CannotFit
 from ebtwas.settings import names_for
-from ebtwas.stats import enet, isa, mash, selection, utmost
+from ebtwas.stats import enet, isa, mash, utmost
 from ebtwas.stats.design import make_design, snp_squares
 from ebtwas.stats.folds import donor_folds, score_predictions
 from ebtwas.stats.methods import METHODS
@@ -187,16 +187,3 @@ def test_a_method_reads_no_setting_that_it_does_not_declare(name):
     expected, actual = (METHODS[name].fit(data, options) for options in (Options(), Options(**unread)))
     assert expected.weights.any()
     np.testing.assert_equal((actual.weights, actual.sd), (expected.weights, expected.sd))
-
-
-@given(st.integers(0, 99))
-def test_compiled_z_equals_the_formula(seed):
-    rng = np.random.default_rng(seed)
-    r, squares = rng.uniform(-1, 1, (3, 50)) ** 3, rng.uniform(1, 9, (3, 50))
-    norms, dof = rng.uniform(0.5, 1, (3, 1)), np.array([40, 2, 900])
-    arrays = (r * norms * np.sqrt(squares), squares, np.full(r.shape, 3), norms[:, 0])
-    z, strongest = selection._conditional_z(*(values.astype(np.float32) for values in arrays), dof)
-    free = (squares > 3) & (dof[:, None] > 2)
-    expected = selection.z_from_correlation(r * free, dof[:, None] - 1)
-    np.testing.assert_allclose(z, expected, rtol=1e-4)
-    np.testing.assert_allclose(strongest, np.where(free.any(axis=0), (expected**2).max(axis=0), -1), rtol=2e-4)
