@@ -18,6 +18,7 @@ from ebtwas.compiled import compiled, inlined, vectorised
 LANES = 16  # rows that share a look-up, and donors in a word
 MISSING, LOW_BITS = 3, 0x55555555
 FEW_ROWS = 3  # These are multiplied out, since they would leave most lanes empty.
+TILE = 256
 TABLE = 269  # 256 entries, and a gap that keeps four tables from competing for the same lines of the cache
 
 
@@ -25,7 +26,8 @@ TABLE = 269  # 256 entries, and a gap that keeps four tables from competing for 
 class PackedCalls:
     """A dosage is `scale * (minor allele count - centre)`. A missing call counts `mean` alleles."""
 
-    words: Array  # groups of 16 donors x SNPs
+    by_snp: Array  # SNPs x groups of 16 donors
+    words: Array  # the same transposed, for products with all SNPs
     n_donors: int
     scale: Array
     centre: Array
@@ -38,10 +40,10 @@ class PackedCalls:
         """`calls` is SNPs x bytes of ALT counts. Counting the minor allele keeps the sums of rare SNPs precise."""
         padded = np.zeros((len(calls), -(-n_donors // LANES) * 4), np.uint8)
         padded[:, : calls.shape[1]] = calls
-        words, has_missing = _turned(padded.view("<u4"), af > 0.5)
+        has_missing = _count_minor(by_snp := padded.view("<u4"), af > 0.5)
         numbers = np.where(af > 0.5, -0.5, 0.5) * ploidy, 1 + np.round(32 * maf - 16) / 16, 2 * maf
         scale, centre, mean = (values.astype(np.float32) for values in numbers)
-        return PackedCalls(words, n_donors, scale, centre, mean, has_missing)
+        return PackedCalls(by_snp, _turned(by_snp), n_donors, scale, centre, mean, has_missing)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,7 +56,7 @@ class PackedCalls:
         """`[:, a:b]` stays packed. `[:, snps]`, `[donors]` and `[donors, a:b]` are arrays."""
         donors, snps = index if isinstance(index, tuple) else (np.arange(self.n_donors)[index], slice(None))
         if not isinstance(snps, slice):
-            columns = _of_snps(self.words, np.atleast_1d(snps), self.n_donors, self.scale, self.centre, self.mean)
+            columns = _of_snps(self.by_snp, np.atleast_1d(snps), self.n_donors, self.scale, self.centre, self.mean)
             return columns.T if np.ndim(snps) else columns[0]
         if isinstance(donors, slice):
             return self.take(snps)
@@ -63,7 +65,9 @@ class PackedCalls:
 
     def take(self, snps: Array | slice) -> "PackedCalls":
         own = {name: getattr(self, name)[snps] for name in ("scale", "centre", "mean")}
-        return replace(self, words=self.words.take(np.arange(self.shape[1])[snps], axis=1), **own)
+        by_snp = self.by_snp[snps]
+        words = np.ascontiguousarray(self.words[:, snps]) if isinstance(snps, slice) else _turned(by_snp)
+        return replace(self, by_snp=by_snp, words=words, **own)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self[:, np.arange(self.shape[1])], dtype)
@@ -91,20 +95,38 @@ def some_snps(x: Genotypes, snps: Array, n_rows: int) -> Genotypes:
 
 def combine(weights: Array, x: Genotypes, used: Array) -> Array:
     """`weights @ x.T`, of the SNPs that `used` marks."""
-    return weights[:, used] @ x[:, np.flatnonzero(used)].T if isinstance(x, PackedCalls) else weights * used @ x.T
+    if not isinstance(x, PackedCalls):
+        return weights * used @ x.T
+    if len(weights) > FEW_ROWS:
+        return weights[:, used] @ x[:, np.flatnonzero(used)].T
+    rows = np.ascontiguousarray(weights, np.float32)
+    return _combined(rows, x.by_snp, np.flatnonzero(used), x.n_donors, x.scale, x.centre, x.mean)
 
 
 @compiled
-def _turned(by_snp: Array, swap: Array) -> tuple[Array, bool]:
-    """Transposed, with 0 and 2 exchanged where `swap` holds; and whether any call is missing."""
-    words, missing = np.empty(by_snp.shape[::-1], np.uint32), 0
-    for start in range(0, len(by_snp), LANES):
+def _count_minor(by_snp: Array, swap: Array) -> bool:
+    """Exchange 0 and 2 where `swap` holds. Return whether any call is missing."""
+    missing = np.uint32(0)
+    for snp in range(len(by_snp)):
+        row, flipped = by_snp[snp], np.uint32(LOW_BITS if swap[snp] else 0)
+        for group in range(len(row)):
+            word = row[group]
+            row[group] = word ^ (~word & flipped) << 1
+            missing |= np.uint32(word & word >> 1 & LOW_BITS)
+    return bool(missing)
+
+
+@compiled
+def _turned(by_snp: Array) -> Array:
+    """Transposed, in tiles that fit the cache."""
+    words = np.empty(by_snp.shape[::-1], np.uint32)
+    for start in range(0, len(by_snp), TILE):
+        tile = by_snp[start : start + TILE]
         for group in range(len(words)):
-            for snp in range(start, min(start + LANES, len(by_snp))):
-                word = np.int64(by_snp[snp, group])
-                words[group, snp] = word ^ ((~word & LOW_BITS) << 1 if swap[snp] else 0)
-                missing |= int(word & word >> 1 & LOW_BITS)
-    return words, bool(missing)
+            row = words[group, start:]
+            for snp in range(len(tile)):
+                row[snp] = tile[snp, group]
+    return words
 
 
 @compiled
@@ -119,21 +141,38 @@ def _of_donors(words: Array, donors: Array, first: int, scale: Array, centre: Ar
 
 
 @compiled
-def _of_snps(words: Array, snps: Array, n_donors: int, scale: Array, centre: Array, mean: Array) -> Array:
-    result, own = np.empty((len(snps), n_donors), np.float32), np.empty((len(snps), len(words)), np.uint32)
-    for group in range(len(words)):
-        for at, snp in enumerate(snps):
-            own[at, group] = words[group, snp]
-    calls = np.empty(len(words) * LANES, np.uint8)
-    fours = calls.view(np.uint32)
+def _of_snps(by_snp: Array, snps: Array, n_donors: int, scale: Array, centre: Array, mean: Array) -> Array:
+    result, calls = np.empty((len(snps), n_donors), np.float32), np.empty(by_snp.shape[1] * LANES, np.uint8)
     for at, snp in enumerate(snps):
-        packed, row, factor, middle, gap = own[at].view(np.uint8), result[at], scale[snp], centre[snp], mean[snp]
-        for index in range(len(packed)):
-            byte = np.uint32(packed[index])
-            fours[index] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
-        for donor in range(n_donors):
-            row[donor] = factor * ((gap if calls[donor] == MISSING else np.float32(calls[donor])) - middle)
+        _unpack(by_snp[snp], calls, scale[snp], centre[snp], mean[snp], result[at])
     return result
+
+
+@vectorised
+def _combined(
+    weights: Array, by_snp: Array, snps: Array, n_donors: int, scale: Array, centre: Array, mean: Array
+) -> Array:
+    """`weights[:, snps] @ _of_snps(...)`, with one SNP unpacked at a time."""
+    result, column = np.zeros((len(weights), n_donors), np.float32), np.empty(n_donors, np.float32)
+    calls = np.empty(by_snp.shape[1] * LANES, np.uint8)
+    for snp in snps:
+        _unpack(by_snp[snp], calls, scale[snp], centre[snp], mean[snp], column)
+        for at in range(len(result)):
+            row, weight = result[at], weights[at, snp]
+            for donor in range(n_donors):
+                row[donor] += weight * column[donor]
+    return result
+
+
+@compiled
+def _unpack(words: Array, calls: Array, scale: float, centre: float, mean: float, out: Array) -> None:
+    """One SNP's dosages. `calls` is scratch."""
+    packed, fours = words.view(np.uint8), calls.view(np.uint32)
+    for index in range(len(packed)):
+        byte = np.uint32(packed[index])
+        fours[index] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
+    for donor in range(len(out)):
+        out[donor] = scale * ((mean if calls[donor] == MISSING else np.float32(calls[donor])) - centre)
 
 
 @intrinsic

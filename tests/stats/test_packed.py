@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebtwas.formats.genotypes import calls
-from ebtwas.stats.packed import PackedCalls
+from ebtwas.stats.packed import PackedCalls, combine
 from ebtwas.train import donor_cohort
 
 
@@ -37,6 +37,10 @@ def test_every_operation_equals_the_dense_one(n_donors, n_snps, n_rows, missing,
     donors, snps, part = rng.permutation(n_donors)[::2], rng.integers(n_snps, size=5), slice(n_snps // 3, n_snps + 9)
     for index in (donors, (donors, part), np.s_[:, part], np.s_[:, snps], np.s_[:, n_snps - 1]):
         np.testing.assert_array_equal(x[index], dense[index])
+    for some in (snps, part):
+        np.testing.assert_allclose(rows @ x.take(some), rows @ dense[:, some], atol=3e-5)
+    weights, used = rng.normal(size=(n_rows, n_snps)), rng.random(n_snps) < 0.5
+    np.testing.assert_allclose(combine(weights, x, used), weights * used @ dense.T, atol=1e-4)
 
 
 def test_a_run_on_packed_calls_gives_the_dense_results(simulated_inputs, simulated_run, tmp_path, monkeypatch):
