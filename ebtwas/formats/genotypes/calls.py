@@ -14,6 +14,8 @@ import pyarrow.compute as pc
 from ebtwas.arrays import Array
 
 FULL = 20_000
+CACHED_CALLS = 200_000
+MANY_DONORS = 5000  # With more, taking a few SNPs costs more than taking some donors, so SNPs stay in one piece.
 SCHEMA = pa.schema(
     {
         "chrom": pa.string(),
@@ -74,9 +76,10 @@ def built_ids(variants: pa.Table) -> pa.ChunkedArray:
 
 
 def bytes_and_offsets(column: pa.ChunkedArray | pa.Array) -> tuple[Array, Array]:
-    array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    _, offsets, data = array.buffers()
-    return np.frombuffer(data or b"", np.uint8), np.frombuffer(offsets, np.int32, len(array) + 1, 4 * array.offset)
+    if isinstance(column, pa.ChunkedArray):  # Combining copies even one chunk.
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    _, offsets, data = column.buffers()
+    return np.frombuffer(data or b"", np.uint8), np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset)
 
 
 def hashes(ids: pa.ChunkedArray | pa.Array) -> Array:
@@ -129,17 +132,19 @@ def centred_dosages(variants: pa.Table, n_donors: int) -> Array:
 
     The constant is a multiple of 1/16, so hard calls stay exact, and swapping the alleles negates every bit exactly.
     """
-    result = np.empty((n_donors, len(variants)), np.float32)
-    for start in range(0, len(variants), 256):
-        part = variants.slice(start, 256)
-        codes = unpack(part["calls"], n_donors)
+    result = np.empty((n_donors, len(variants)), np.float32, "F" if n_donors > MANY_DONORS else "C")
+    step = max(CACHED_CALLS // n_donors, 1)
+    stored, divisors = variants["calls"], (FULL / variants["ploidy"].to_numpy().astype(float)).astype(np.float32)
+    for start in range(0, len(variants), step):
+        codes = unpack(stored.slice(start, step), n_donors)
         missing = codes < 0
-        n_called = np.maximum(n_donors - missing.sum(axis=1), 1)
-        excess = np.maximum(codes, 0).sum(axis=1) - n_called * (FULL // 2)
+        n_missing = missing.sum(axis=1) if missing.any() else np.zeros(len(codes), int)
+        n_called = np.maximum(n_donors - n_missing, 1)
+        excess = codes.sum(axis=1) + n_missing - n_called * (FULL // 2)
         centre = 625 * np.round(excess / (625 * n_called))
         centred = (codes - (centre + FULL // 2).astype(np.int16)[:, None]).astype(np.float32)
-        if missing.any():
-            centred = np.where(missing, (excess / n_called - centre).astype(np.float32)[:, None], centred)
-        centred /= (FULL / part["ploidy"].to_numpy().astype(float)).astype(np.float32)[:, None]
-        result[:, start : start + 256] = centred.T
+        if n_missing.any():
+            np.copyto(centred, (excess / n_called - centre)[:, None], where=missing)
+        centred /= divisors[start : start + step, None]
+        result[:, start : start + step] = centred.T
     return result
