@@ -3,6 +3,7 @@
 import errno
 import sqlite3
 import tempfile
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -63,15 +64,15 @@ class CovarianceWriter:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._scratch = tempfile.TemporaryFile(dir=path.parent)  # noqa: SIM115
-        self._members: list[tuple[str, int, int]] = []
+        self._genes, self._edges = list[str](), array("q", [0])  # Tuples would take a gigabyte for splicing traits.
 
     def add(self, gene: str, member: bytes) -> None:
-        start = self._scratch.tell()
-        self._members.append((gene, start, self._scratch.write(member)))
+        self._genes.append(gene)
+        self._edges.append(self._edges[-1] + self._scratch.write(member))
 
     def finish(self) -> None:
         with self._scratch, self._path.open("wb") as file:
             file.write(igzip.compress(b"GENE RSID1 RSID2 VALUE\n", mtime=0))
-            for _, start, size in sorted(self._members):
-                self._scratch.seek(start)
-                file.write(self._scratch.read(size))
+            for at in sorted(range(len(self._genes)), key=self._genes.__getitem__):
+                self._scratch.seek(self._edges[at])
+                file.write(self._scratch.read(self._edges[at + 1] - self._edges[at]))
