@@ -5,11 +5,11 @@ import re
 import shutil
 import statistics
 import subprocess
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
-import pyarrow.parquet as pq
-from fixtures import inflate_run, write_gwas
+from fixtures import inflate_run, write_dosages, write_gwas
 from measuring import BASELINE, EBTWAS, TOOLS, Command, Cost, Workspace, flags
 
 PARTS = ("plink", "formats", "training", "donors", "traits", "jobs", "scale", "export", "associate", "help")
@@ -24,7 +24,9 @@ class Bench(Workspace):
     def both(self) -> tuple[Command, Command]:
         """The first release and this one, once Numba has compiled them."""
         for ebtwas in (commands := (self.baseline(), EBTWAS)):
-            (genes := self.out / "genes.txt").write_text("\n".join(_first_genes(self.cohort(1))))
+            (genes := self.out / "genes.txt").write_text(
+                "\n".join(_first_genes(min(self.cohort(1)["expression"].iterdir())))
+            )
             self.start("run", self.cohort(1), "--method=finemap,ls", "--folds=2", "--genes", genes, ebtwas=ebtwas)
             self.measure(*ebtwas, "filter", self.run, "--prune")
         return commands
@@ -32,9 +34,13 @@ class Bench(Workspace):
     def plink(self) -> None:
         inputs = self.cohort(self.chromosomes)
         options = ["--maf", 0.05, "--indep-pairwise", 50, 5, 0.2, "--make-bed", "--out", self.out / "plink"]
-        p = min(self.measure("plink1.9", "--vcf", inputs["genotypes"], *options).seconds for _ in range(2))
-        report("PLINK 1.9: import, MAF and pruning", f"P = {p:.1f} s")
-        old, new = (self.start("run", inputs, "--preset=paper", ebtwas=ebtwas) for ebtwas in self.both())
+        plink, commands = ["plink1.9", "--vcf", inputs["genotypes"], *options], self.both()
+        rounds = [  # in turn, since a shared machine's speed drifts
+            [self.measure(*plink), *(self.start("run", inputs, "--preset=paper", ebtwas=own) for own in commands)]
+            for _ in range(2)
+        ]
+        best, old, new = (min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True))
+        report("PLINK 1.9: import, MAF and pruning", f"P = {(p := best.seconds):.1f} s")
         report("run --preset paper, with CV", f"{new.seconds / p:.2f} P; {BASELINE}: {old.seconds / p:.2f} P", "3.5 P")
         report("peak memory, paper", f"{new.gigabytes:.2f} GB", "1.5 GB")
         seconds = self.start("ingest", inputs, "--preset=paper").seconds
@@ -69,8 +75,7 @@ class Bench(Workspace):
             ("20,000 donors", self.biobank(20_000), "stepwise", 3),
         ):
             old, new = (self._train(inputs, preset, ebtwas) for ebtwas in commands)
-            n_genes = pq.read_metadata(self.run / "genes.parquet").num_rows
-            figures = [f"{cost.cpu_seconds / n_genes:.3f} s, {cost.gigabytes:.2f} GB" for cost in (new, old)]
+            figures = [f"{cost.cpu_seconds / self._n_genes():.3f} s, {cost.gigabytes:.2f} GB" for cost in (new, old)]
             gain = f"{old.cpu_seconds / new.cpu_seconds:.1f} x"
             report(f"{preset}, {name}: CPU a gene", f"{figures[0]}; {BASELINE}: {figures[1]}; {gain}", f"{target} x")
 
@@ -80,16 +85,23 @@ class Bench(Workspace):
         return self.measure(*ebtwas, "run", *flags(inputs), "--preset", preset, "--out", self.run, "--jobs=2")
 
     def donors(self) -> None:
-        inputs = self.biobank(50_000)
-        for preset in ("stepwise", "finemap"):
+        """With dosages, of three genes."""
+        calls = self.biobank(50_000)
+        write_dosages(calls["genotypes"], pgen := self.out / "dosages.pgen")
+        (genes := self.out / "genes.txt").write_text("\n".join(_first_genes(calls["expression"])[:3]))
+        shapes = {"dosages": calls | {"genotypes": pgen, "genes": genes}, "hard calls": calls}
+        for (name, inputs), preset in product(shapes.items(), ("stepwise", "finemap")):
             submit = [*EBTWAS, "submit", "2", str(self.out / "jobs"), *flags(inputs), "--preset", preset, "--dry-run"]
             log = subprocess.run(submit, capture_output=True, text=True, check=True).stderr
             asked, cost = re.findall(r"--mem=(\d+)G", log)[1], self.start("run", inputs, "--preset", preset)
-            report(
-                f"{preset}, 50,000 donors",
-                f"{cost.gigabytes:.2f} GB, {cost.cpu_seconds:.0f} CPU s",
-                f"{asked} GB, as submit asks",
-            )
+            figures = f"{cost.gigabytes:.2f} GB, {cost.cpu_seconds / self._n_genes():.1f} CPU s a gene"
+            report(f"{preset}, 50,000 donors, {name}", figures, f"{asked} GB, as submit asks")
+        predict = ["predict", self.run, "--genotypes", calls["genotypes"], "--out", self.out / "predicted"]
+        cost = self.measure(*EBTWAS, *predict)
+        report("predict those donors", f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s")
+
+    def _n_genes(self) -> int:
+        return int((pd.read_parquet(self.run / "genes.parquet")["reason"] != "not in the gene list").sum())
 
     def traits(self) -> None:
         """Of `ls` models in 49 tissues, copied to many traits. Predictions are for 10 people."""
@@ -103,13 +115,14 @@ class Bench(Workspace):
             inflate_run(shutil.copytree(self.run, run), n_traits)
             for name, options in {
                 "export": ["--out", run / "weights.tsv"],
+                "export --format=predictdb": ["--out", run / "predictdb"],
                 "predict": ["--genotypes", few, "--out", run / "predicted"],
                 "report": [],
                 "associate": ["--gwas", gwas, "--out", run / "twas"],
             }.items():
                 if name == "report":  # The copies have no training data of their own.
                     (run / "work").rename(run / "aside")
-                costs.setdefault(name, []).append(self.measure(*EBTWAS, name, run, *options))
+                costs.setdefault(name, []).append(self.measure(*EBTWAS, *name.split(), run, *options))
                 if name == "report":
                     (run / "aside").rename(run / "work")
         shutil.rmtree(run)
@@ -161,8 +174,8 @@ class Bench(Workspace):
         report("ebtwas --help", f"{seconds:.2f} s", "0.3 s")
 
 
-def _first_genes(inputs: dict[str, Path]) -> list[str]:
-    return list(pd.read_csv(min(inputs["expression"].iterdir()), sep="\t", nrows=6).iloc[:, 3])
+def _first_genes(bed: Path) -> list[str]:
+    return list(pd.read_csv(bed, sep="\t", nrows=6).iloc[:, 3])
 
 
 def report(work: str, figure: str, target: str = "") -> None:

@@ -1,10 +1,11 @@
-"""Large inputs for the benchmarks, made cheaply from a finished run."""
+"""Large inputs for the benchmarks, made cheaply from smaller or plainer ones."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pgenlib
 import pyarrow as pa
 from isal import igzip
 from pyarrow import csv
@@ -49,3 +50,21 @@ def write_gwas(run: Path, path: Path, n_rows: int) -> None:
                 "rsid": [f"rs{copy * len(sites) + number + 1}" for number in range(len(sites))],
             })  # fmt: skip
             csv.write_csv(table, file, csv.WriteOptions(include_header=not copy, delimiter="\t", quoting_style="none"))
+
+
+def write_dosages(bed: Path, pgen: Path) -> None:
+    """The same variants as if imputed: a third of the calls are uncertain."""
+    bim, fam = (pd.read_csv(bed.with_suffix(suffix), sep=r"\s+", header=None) for suffix in (".bim", ".fam"))
+    rng, doubts, calls = np.random.default_rng(0), [0] * 8 + [0.005, 0.02, 0.07, 0.2], np.empty(len(fam), np.int8)
+    with (
+        pgenlib.PgenReader(bytes(bed), raw_sample_ct=len(fam)) as reader,
+        pgenlib.PgenWriter(bytes(pgen), len(fam), len(bim), False, dosage_present=True) as writer,
+    ):
+        for variant in range(len(bim)):
+            reader.read(variant, calls)
+            writer.append_dosages(
+                (calls + rng.choice(doubts, len(fam)) * np.where(calls == 2, -1, 1)).astype(np.float32)
+            )
+    header = ["#CHROM", "POS", "ID", "REF", "ALT"]
+    bim[[0, 3, 1, 5, 4]].to_csv(pgen.with_suffix(".pvar"), sep="\t", index=False, header=header)
+    fam[1].to_csv(pgen.with_suffix(".psam"), index=False, header=["#IID"])
