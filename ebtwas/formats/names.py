@@ -12,6 +12,8 @@ PLINK_NUMBERS = {"X": "23", "Y": "24", "MT": "26"}
 
 def chromosome_key(name: str) -> str:
     key = name.upper().removeprefix("CHR")
+    if key.endswith(".0") and key[:-2].isdigit():  # as pandas writes a column with gaps
+        key = key[:-2]
     if key in PAR_NAMES:
         return "X"
     return "MT" if key == "M" else (key.lstrip("0") or "0") if key.isdigit() else key

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebtwas.errors import InputError
-from ebtwas.formats.names import match_chromosomes, match_ids
+from ebtwas.formats.names import chromosome_key, match_chromosomes, match_ids
 from ebtwas.formats.tables import lists
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_matrix
@@ -153,3 +153,12 @@ def test_rows_read_together_equal_cells_read_alone(tmp_path_factory, rows):
             ExpressionFile(path).read()
     else:
         np.testing.assert_array_equal(ExpressionFile(path).read().values, expected)
+
+
+def test_whole_numbers_as_pandas_writes_them_and_a_missing_fold(tmp_path):
+    assert [chromosome_key(name) for name in ("22.0", "chr22", "KI27.0")] == ["22", "22", "KI27.0"]
+    (path := tmp_path / "list.tsv").write_text("A\t208.0\nB\t70\n")
+    assert lists.read_sample_sizes(path) == {"A": 208, "B": 70}
+    path.write_text("A\t1\nB\tNA\nC\t2\n")
+    with pytest.raises(InputError, match="line 2: the fold of 'B' is missing"):
+        lists.read_folds(path)

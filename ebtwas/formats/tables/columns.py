@@ -16,7 +16,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.files import line_too_long, open_text
 from ebtwas.formats.tables.numbers import MISSING, NumberReader
-from ebtwas.formats.tables.table import SPACES, Table, clean
+from ebtwas.formats.tables.table import SAMPLED_LINES, SPACES, Table, clean
 
 CHUNK_CHARACTERS = 8 << 20
 CHUNK_ROWS = 250_000
@@ -54,6 +54,8 @@ class Chunk:
         """NaN for missing cells, and where the file has no such column."""
         if role not in self:
             return np.full(len(self), np.nan)
+        for cell, line in zip(self.table[role][:SAMPLED_LINES].to_pylist(), self.lines, strict=False):
+            self.reader.note_point(str(cell), line, self.headings[role])
         try:
             return self.table[role].cast(pa.float64()).to_numpy()
         except pa.ArrowException:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ebtwas.errors import InputError
+from ebtwas.formats.tables.numbers import is_missing
 from ebtwas.formats.tables.table import Delimited, label
 
 VARIANT_LABELS = ("variantid", "snp", "snps", "snpid", "rsid", "varid", "variant", "marker", "id")
@@ -60,6 +61,7 @@ def read_sample_map(path: Path) -> dict[str, str]:
 def read_sample_sizes(path: Path) -> dict[str, float]:
     sizes = {}
     for line, (tissue, cell) in _columns(path, [("tissue", "datasetid", "name"), ("n", "samplesize", "nsamples")]):
+        cell = cell.removesuffix(".0")
         if not cell.isdecimal() or int(cell) < 3 or tissue in sizes:
             raise InputError(f"{path}, line {line}: give each tissue once, with a whole number of 3 or more people.")
         sizes[tissue] = float(cell)
@@ -70,6 +72,8 @@ def read_folds(path: Path) -> dict[str, int]:
     """Each donor's fold, numbered from 0 in the order of the labels."""
     labels: dict[str, str] = {}
     for line, (donor, fold) in _columns(path, [(*DONOR_LABELS, *SAMPLE_LABELS, "id"), ("fold", "folds", "group")]):
+        if is_missing(fold):
+            raise InputError(f"{path}, line {line}: the fold of '{donor}' is missing. Give one, or remove the row.")
         if labels.setdefault(donor, fold) != fold:
             raise InputError(f"{path}, line {line}: donor '{donor}' has a second fold. Keep one.")
     distinct = sorted(set(labels.values()), key=lambda fold: fold.zfill(9))

@@ -33,6 +33,7 @@ class NumberReader:
         self.path = path
         self._delimiter = delimiter
         self._first: dict[str, str] = {}  # where each decimal mark first stands
+        self._noted: dict[str, str] = {}  # the same, of cells that were read elsewhere
         self._proven: set[str] = set()  # marks that cannot be thousands separators
 
     def row(self, cells: Sequence[str], line: int, columns: Sequence[str]) -> Array:
@@ -77,6 +78,11 @@ class NumberReader:
             raise InputError(f"{self._place(text, line, column)} is infinite or too large. Replace it with NA.")
         return value
 
+    def note_point(self, cell: str, line: int, column: str) -> None:
+        """Of a cell that is read elsewhere, with a decimal point. Beside decimal commas, 12.345 would be thousands."""
+        if "." in cell and MAYBE_THOUSANDS.fullmatch(cell := cell.strip()):
+            self._noted.setdefault(".", self._place(cell, line, column))
+
     def position(self, cell: str, line: int, column: str) -> int:
         """A base position. R writes 100000 as 1e+05."""
         text = cell.strip()
@@ -89,11 +95,9 @@ class NumberReader:
         raise InputError(f"{self._place(text, line, column)} is not a position. Write a whole number, from 0 up.")
 
     def finish(self) -> None:
-        if len(self._first) == 2:
-            point = self._first["."].removeprefix(f"{self.path}, ")
-            raise InputError(
-                f"{self._first[',']} has a comma, but {point} has a point. Use one decimal mark throughout."
-            )
+        if len(first := self._noted | self._first) == 2:
+            point = first["."].removeprefix(f"{self.path}, ")
+            raise InputError(f"{first[',']} has a comma, but {point} has a point. Use one decimal mark throughout.")
         doubtful = "." if self._delimiter == ";" else ","
         if doubtful in self._first and doubtful not in self._proven:
             raise InputError(
