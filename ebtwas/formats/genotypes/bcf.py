@@ -52,10 +52,10 @@ class BcfFile:
         edges = {(start >> 16) // PIECE_BYTES: start for start in index.starts[::-1].tolist()} | {0: 0}
         return [[span] for span in pairwise([*sorted(edges.values()), self.path.stat().st_size << 16])]
 
-    def _chunks(self, piece: list[Span] | None) -> Iterator[bytes]:
+    def _chunks(self, piece: list[Span] | None) -> Iterator[list[bytes]]:
         if piece is None:
             with open_bytes(self.path) as stream:
-                yield from iter(lambda: stream.read(CHUNK_BYTES), b"")
+                yield from iter(lambda: [stream.read(CHUNK_BYTES)], [b""])
         else:
             yield from read_spans(self.path, piece)
 
@@ -64,8 +64,8 @@ class BcfFile:
 
         names, rest = bcf_fast.Dictionary(self._contigs, self._keys), b""
         skip = 0 if piece and piece[0][0] else len(self._header)
-        for chunk in self._chunks(piece):
-            content, skip = rest + chunk[skip:], max(skip - len(chunk), 0)
+        for blocks in self._chunks(piece):
+            content, skip = b"".join([rest, *blocks])[skip:], max(skip - sum(map(len, blocks)), 0)
             parsed, end = bcf_fast.parse(content, names, len(self.samples), reading, counts)
             yield parsed.with_others(*self._parse_slowly(parsed.declined, reading, counts))
             if len(rest := content[end:]) > LARGEST_RECORD:

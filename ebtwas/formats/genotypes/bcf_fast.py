@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebtwas.arrays import Array
-from ebtwas.compiled import compiled
+from ebtwas.compiled import compiled, inlined
 from ebtwas.formats.genotypes.calls import FULL
 from ebtwas.formats.genotypes.conventions import DOSAGE_FIELDS, R2_KEYS, passes
 from ebtwas.formats.genotypes.packing import (
@@ -67,7 +67,7 @@ def parse(
     return parsed, int(records[-1, END]) if len(records) else 0
 
 
-@compiled
+@inlined
 def _integer(data: Array, at: int, size: int) -> int:
     """Unsigned, and little-endian. Bytes beyond the data count as zero, so a damaged record cannot lead outside."""
     value = 0
@@ -76,7 +76,7 @@ def _integer(data: Array, at: int, size: int) -> int:
     return value
 
 
-@compiled
+@inlined
 def _typed(data: Array, at: int) -> tuple[int, int, int]:
     """A typed value's type, its length, and where its items start."""
     byte = _integer(data, at, 1)

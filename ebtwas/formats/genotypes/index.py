@@ -70,15 +70,15 @@ def _first_bin(level: int) -> int:
     return (8**level - 1) // 7
 
 
-def read_spans(path: Path, spans: Sequence[Span]) -> Iterator[bytes]:
-    """Their content, in chunks that may end inside a record."""
+def read_spans(path: Path, spans: Sequence[Span]) -> Iterator[list[bytes]]:
+    """Their content, some blocks at a time, which may end inside a record."""
     parts, size = list[bytes](), 0
     for block in (block for span in spans for block in bgzf.read_virtual(path, *span)):
         parts.append(block)
         if (size := size + len(block)) >= CHUNK_BYTES:
-            yield b"".join(parts)
+            yield parts
             parts, size = [], 0
-    yield b"".join(parts)
+    yield parts
 
 
 def index_of(path: Path) -> Path | None:

@@ -70,8 +70,8 @@ class VcfFile:
             yield from line_ranges.read_chunks(self.path, *piece)
             return
         rest = b""
-        for chunk in read_spans(self.path, piece):
-            lines, newline, rest = (rest + chunk).rpartition(b"\n")
+        for blocks in read_spans(self.path, piece):
+            lines, newline, rest = b"".join([rest, *blocks]).rpartition(b"\n")
             yield lines + newline
         yield rest + b"\n"
 
