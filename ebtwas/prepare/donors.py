@@ -99,7 +99,8 @@ def join_tissue(
 def too_small(tissue: Tissue, settings: Settings) -> str:
     if len(tissue.donors) < settings.min_donors:
         return f"{len(tissue.donors)} donors, fewer than {settings.min_donors}"
-    if len(tissue.donors) - len(covariate_basis(tissue.covariates)) < MIN_DOF:
+    most = len(tissue.donors) - MIN_DOF
+    if tissue.covariates.shape[1] >= most and len(covariate_basis(tissue.covariates)) > most:
         return f"{len(tissue.donors)} donors, too few for {tissue.covariates.shape[1]} covariates and an effect"
     return ""
 

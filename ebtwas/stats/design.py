@@ -9,13 +9,14 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.compiled import vectorised
 from ebtwas.stats import projection
-from ebtwas.stats.packed import Genotypes
+from ebtwas.stats.packed import Genotypes, PackedCalls
 from ebtwas.stats.projection import Samples
 
 RANK_TOLERANCE = 1e-9
 # A SNP that keeps less of its sum of squares after the covariates is constant, as far as float32 can tell.
 CONSTANT_SHARE = 1e-4
 FEW_SNPS = 64  # BLAS is quicker for more.
+MANY_COVARIATES = 12  # Products of more with packed calls repay the donors that a tissue lacks.
 CACHED_CALLS, LEAST_SNPS = 150_000, 64
 
 
@@ -117,21 +118,29 @@ def snp_squares(designs: Sequence[Design], x: Genotypes) -> Array:
     The designs share a basis, so sums are taken once for each cell of donors who train the same designs.
     """
     squares = np.zeros((len(designs), len(designs[0].train), x.shape[1]), np.float32)
-    for tissue, basis in enumerate(designs[0].basis32):
+    for tissue, whole_basis in enumerate(designs[0].basis32):
         trains, donors, real = _cells(np.stack([design.train[tissue] for design in designs]))
-        roots = np.stack([design.root[tissue] for design in designs]).astype(np.float32)
-        basis, step = (
-            basis[:, donors].transpose(1, 0, 2) * real[:, None],
-            max(CACHED_CALLS // max(donors.size, 1), LEAST_SNPS),
-        )
+        corrections = _corrections(np.stack([design.root[tissue] for design in designs]))
+        basis, sizes = whole_basis[:, donors].transpose(1, 0, 2) * real[:, None], real.sum(axis=1)
+        packed = isinstance(x, PackedCalls) and len(designs) == 1 and len(whole_basis) > MANY_COVARIATES
+        known = (whole_basis * designs[0].train[tissue]) @ x if packed else None
+        step = max(CACHED_CALLS // max(donors.size, 1), LEAST_SNPS)
         for start in range(0, x.shape[1] if donors.size else 0, step):
-            part = np.ascontiguousarray(x[donors.ravel(), start : start + step], np.float32).reshape(*donors.shape, -1)
-            sums = trains @ (basis @ part).reshape(len(part), -1)
-            explained = roots @ sums.reshape(len(designs), roots.shape[2], -1)
-            raw = trains @ _square_sums(part, real.sum(axis=1))
-            left = raw - _square_sums(explained, np.full(len(designs), roots.shape[1]))
-            squares[:, tissue, start : start + step] = np.where(left > CONSTANT_SHARE * raw, left, 0)
+            snps = slice(start, start + step)
+            part = np.ascontiguousarray(x[donors.ravel(), snps], np.float32).reshape(*donors.shape, -1)
+            sums = trains @ (basis @ part).reshape(len(part), -1) if known is None else known[:, snps].copy()
+            sums, raw = sums.reshape(len(designs), len(whole_basis), -1), trains @ _square_sums(part, sizes)
+            left = raw - _square_sums(sums, None) - _square_sums(corrections @ sums, None)
+            squares[:, tissue, snps] = np.where(left > CONSTANT_SHARE * raw, left, 0)
     return squares
+
+
+def _corrections(roots: Array) -> Array:
+    """For each root R, a C with |R s|^2 = |s|^2 + |C s|^2. It has a row at most for each donor who is left out."""
+    lengths = np.vecdot(roots, roots)
+    excess = np.where(lengths > 1 + 1e-8, 1 - 1 / np.maximum(lengths, 1), 0)
+    needed = np.argsort(-excess, axis=1, kind="stable")[:, : np.count_nonzero(excess, axis=1).max(), None]
+    return np.take_along_axis(roots * np.sqrt(excess)[:, :, None], needed, axis=1).astype(np.float32)
 
 
 def _cells(train: Array) -> tuple[Array, Array, Array]:
@@ -147,11 +156,11 @@ def _cells(train: Array) -> tuple[Array, Array, Array]:
 
 
 @vectorised
-def _square_sums(stack: Array, n_rows: Array) -> Array:
-    """Over the first `n_rows` of each matrix."""
+def _square_sums(stack: Array, n_rows: Array | None) -> Array:
+    """Over the first `n_rows` of each matrix, or over all."""
     result = np.zeros((len(stack), stack.shape[2]), np.float32)
     for at in range(len(stack)):
-        for row in range(n_rows[at]):
+        for row in range(stack.shape[1] if n_rows is None else n_rows[at]):
             for column in range(stack.shape[2]):
                 result[at, column] += stack[at, row, column] * stack[at, row, column]
     return result

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy.stats import norm, rankdata
 
 from ebtwas.stats import jacobi, selection
-from ebtwas.stats.design import make_design
+from ebtwas.stats.design import make_design, snp_squares
 from ebtwas.stats.normalisation import inverse_normal
+from ebtwas.stats.packed import PackedCalls
 from ebtwas.stats.training import Training, adjust_expression, unit_products
 
 SEEDS = st.integers(0, 999)
@@ -65,6 +66,18 @@ def test_sums_and_predictions_equal_matrix_products(after_least_squares, n_donor
         np.testing.assert_allclose(data.moments.gram, net.mT @ (net * design.train[:, :, None]), atol=1e-9)
     expected = (net @ weights[:, :, None])[:, :, 0] * (design.observed & ~design.train)
     np.testing.assert_allclose(data.predict(weights), expected, atol=1e-8)
+
+
+@given(st.sampled_from([0, 3, 14, 25]), st.sampled_from([1, 3]), SEEDS)
+def test_squares_of_packed_calls_equal_least_squares(n_covariates, n_designs, seed):
+    """With more covariates than held-out donors, and with fewer."""
+    designs, residuals = folded(100, n_covariates, rng := np.random.default_rng(seed))
+    counts = rng.binomial(2, 0.3, (9, 100))
+    counts[0, designs[0].train[0]] = 1
+    af, packed = counts.mean(axis=1) / 2, (counts.reshape(9, -1, 4) @ [1, 4, 16, 64]).astype(np.uint8)
+    squares = snp_squares(designs[:n_designs], PackedCalls.of(packed, 100, af, np.minimum(af, 1 - af), np.full(9, 2)))
+    expected = [[(residuals(counts.T, own)[own] ** 2).sum(axis=0) for own in design.train] for design in designs]
+    np.testing.assert_allclose(squares, expected[:n_designs], rtol=2e-3, atol=1e-9)
 
 
 @given(SEEDS)
