@@ -12,8 +12,8 @@ import pandas as pd
 from fixtures import inflate_run, write_dosages, write_gwas
 from measuring import BASELINE, EBTWAS, TOOLS, Command, Cost, Workspace, flags
 
-PARTS = ("plink", "formats", "training", "donors", "traits", "jobs", "scale", "export", "associate", "help")
-NEED_SHAPES = ("formats", "training", "donors", "traits")
+PARTS = ("plink", "formats", "training", "biobank", "donors", "traits", "jobs", "scale", "export", "associate", "help")
+NEED_SHAPES = ("formats", "training", "biobank", "donors", "traits")
 
 
 class Bench(Workspace):
@@ -61,22 +61,24 @@ class Bench(Workspace):
         p = min(self.measure(*plink).seconds for _ in range(2))
         old, new = (ingest(imputed, ebtwas) / p for ebtwas in (self.baseline(), EBTWAS))
         report("ingest an imputed VCF, over PLINK 2", f"{new:.2f} x {p:.1f} s; {BASELINE}: {old:.2f} x", "1.2 x")
-        old = ingest(bcf, self.baseline())
-        report("ingest a BCF; the same as VCF", f"{ingest(bcf):.1f} s; {ingest(vcf):.1f} s; {BASELINE}: {old:.1f} s")
+        old, rounds = ingest(bcf, self.baseline()), [(ingest(bcf), ingest(vcf)) for _ in range(3)]
+        new, as_vcf = map(min, zip(*rounds, strict=True))
+        report("ingest a BCF; the same as VCF", f"{new:.1f} s; {as_vcf:.1f} s; {BASELINE}: {old:.1f} s", "no slower")
 
     def training(self) -> None:
+        self._compare("reference cohort", self.cohort(1), finemap=2.5, stepwise=1.8)
+        self._compare("49 tissues, 66 covariates", self.full_gtex(), stepwise=2)
+
+    def biobank(self) -> None:
+        self._compare("20,000 donors", self.many_donors(20_000), finemap=6, stepwise=3)
+
+    def _compare(self, name: str, inputs: dict[str, Path], **targets: float) -> None:
         """All stages after `filter`, with CV."""
         commands = self.both()
-        for name, inputs, preset, target in (
-            ("reference cohort", self.cohort(1), "finemap", 2.5),
-            ("reference cohort", self.cohort(1), "stepwise", 1.8),
-            ("49 tissues, 66 covariates", self.full_gtex(), "stepwise", 2),
-            ("20,000 donors", self.biobank(20_000), "finemap", 6),
-            ("20,000 donors", self.biobank(20_000), "stepwise", 3),
-        ):
+        for preset, target in targets.items():
             old, new = (self._train(inputs, preset, ebtwas) for ebtwas in commands)
             figures = [f"{cost.cpu_seconds / self._n_genes():.3f} s, {cost.gigabytes:.2f} GB" for cost in (new, old)]
-            gain = f"{old.cpu_seconds / new.cpu_seconds:.1f} x"
+            gain = f"{old.cpu_seconds / new.cpu_seconds:.2f} x"
             report(f"{preset}, {name}: CPU a gene", f"{figures[0]}; {BASELINE}: {figures[1]}; {gain}", f"{target} x")
 
     def _train(self, inputs: dict[str, Path], preset: str, ebtwas: Command = EBTWAS) -> Cost:
@@ -86,7 +88,7 @@ class Bench(Workspace):
 
     def donors(self) -> None:
         """With dosages, of three genes."""
-        calls = self.biobank(50_000)
+        calls = self.many_donors(50_000)
         write_dosages(calls["genotypes"], pgen := self.out / "dosages.pgen")
         (genes := self.out / "genes.txt").write_text("\n".join(_first_genes(calls["expression"])[:3]))
         shapes = {"dosages": calls | {"genotypes": pgen, "genes": genes}, "hard calls": calls}

@@ -76,7 +76,7 @@ class Workspace:
         folder = self.shape("full-gtex", "full-gtex")
         return self.cohort(1) | {name: folder / name for name in ("expression", "covariates")}
 
-    def biobank(self, donors: int) -> dict[str, Path]:
+    def many_donors(self, donors: int) -> dict[str, Path]:
         folder = self.shape("biobank", f"biobank-{donors}", "--donors", donors)
         return {"genotypes": folder / "genotypes.bed", "expression": folder / "plasma.bed"}
 
