@@ -75,9 +75,7 @@ class Delimited:
         return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
 
     def cells(self) -> Iterator[Row]:
-        return (
-            (number, _trimmed([clean(cell) for cell in self.split(number, line)])) for number, line in self._lines()
-        )
+        return ((number, _trimmed(clean_all(self.split(number, line)))) for number, line in self._lines())
 
 
 class Table(Delimited):
