@@ -7,6 +7,7 @@ import numba
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    options.setdefault("fastmath", False)  # Unset, it is taken from whichever caller is compiled first.
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder for the cache is writable, as in a read-only container.
@@ -14,8 +15,12 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
 
 def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For floating-point loops. Sums may be reordered, as in BLAS, and division by zero is not checked."""
-    return compiled(function, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+    """For floating-point loops. Sums may be reordered, as in BLAS, and division by zero is not checked.
+
+    Each is inlined into its callers. A call would reach the callee's own code in the process that compiles, but the
+    caller's copy of it in one that loads the cache, and the two order their sums differently.
+    """
+    return compiled(function, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy", forceinline=True)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

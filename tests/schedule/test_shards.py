@@ -40,6 +40,16 @@ def test_jobs_and_shards_change_nothing(simulated_inputs, whole, tmp_path, prese
 
 
 @pytest.mark.slow
+def test_the_process_that_compiles_equals_one_that_loads_the_cache(simulated_inputs, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    command = [COMMAND, "run", *simulated_inputs, "--method=finemap,ls", "--folds=3", "--jobs=1", "--out"]
+    shell(*command, tmp_path / "compiled")
+    assert list(tmp_path.glob("cache/*/*.nbc"))
+    shell(*command, tmp_path / "loaded")
+    assert_same_results(tmp_path / "loaded", tmp_path / "compiled")
+
+
+@pytest.mark.slow
 def test_concurrent_shards(simulated_inputs, whole, tmp_path):
     run = prepare(simulated_inputs, tmp_path / "run", "--preset=finemap", "--folds=3")
     script = f'for stage in {" ".join(STAGES)}; do "$0" $stage "$1" --shard $2/3 --jobs 1 || exit; done'
