@@ -71,7 +71,8 @@ class ExportedModels:
         order = order[choice.tissue_mask(self.tissues, path)[rows.tissue[order]]]
         self._rows = _Rows(*(column[order] for column in rows))
         del rows
-        self.n_genes = len(np.unique(self._rows.gene))
+        self.gene_ids = [self._genes[at] for at in np.unique(self._rows.gene)]
+        self.n_genes = len(self.gene_ids)
 
     def _chunks(self, table: Table) -> Iterator[tuple[Chunk, Array]]:
         """The rows of this method whose weight is not zero, and their weights."""

@@ -70,6 +70,10 @@ class Models(Protocol):
     @property
     def n_genes(self) -> int: ...
 
+    @property
+    def gene_ids(self) -> list[str]:
+        """Those with a model."""
+
     def __iter__(self) -> Iterator[GeneModel]: ...
 
     def describe(self, label: str) -> None:

@@ -1,7 +1,7 @@
 """Rewrite each gene's models on the variants that are present, a region of neighbouring genes at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -158,18 +158,23 @@ def over_genes(
     *,
     with_phi: bool,
     context: Context | None = None,
+    only: Collection[str] | None = None,
 ) -> Iterator[Result]:
-    """`work` on each gene's moved models, in order. `z` has a value for each present variant of the panel."""
-    n_genes = placed.models.n_genes
+    """`work` on each gene's moved models, in order, or on those of `only` these genes.
+
+    `z` has a value for each present variant of the panel.
+    """
+    n_genes = placed.models.n_genes if only is None else len(only)
+    models = (model for model in placed.models if only is None or model.gene_id in only)
     genes_per_job = SLOW_GENES_PER_JOB if context else GENES_PER_JOB
     jobs = max(min(jobs, n_genes // genes_per_job), 1)
-    tasks = ((*region, work) for region in _regions(placed, z, with_phi, context))
+    tasks = ((*region, work) for region in _regions(placed, models, z, with_phi, context))
     results = chain.from_iterable(stream_tasks(_do_region, tasks, jobs, wave=8 * jobs))
     return log.progress(results, label, n_genes, "genes")
 
 
 def _regions(
-    placed: Placed, z: Array, with_phi: bool, context: Context | None
+    placed: Placed, models: Iterator[GeneModel], z: Array, with_phi: bool, context: Context | None
 ) -> Iterator[tuple[Region, list[PlacedGene]]]:
     """Each region, and its genes on its own rows."""
     panel = placed.panel
@@ -182,7 +187,7 @@ def _regions(
         within_region = [replace(gene, rows=np.searchsorted(rows, gene.rows)) for gene in genes]
         return Region(panel[rows], z[rows], rows), within_region
 
-    for model in placed.models:
+    for model in models:
         gene = _place(model, placed, sd)
         needed = _rows_needed(gene, panel.sites.locus, z, with_phi)
         if context:

@@ -87,6 +87,10 @@ class PublishedModels:
     def n_genes(self) -> int:
         return len(self.genes)
 
+    @property
+    def gene_ids(self) -> list[str]:
+        return self.genes
+
     def _lead_weights(self) -> Array:
         """For each gene, the row of its largest weight on a variant with a position, or else on any."""
         has_position = self.sites["pos"].to_numpy()[self.site] > 0

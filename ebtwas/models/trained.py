@@ -173,8 +173,12 @@ class RunModels:
         return _Census(fitted, np.flatnonzero(used))
 
     @property
+    def gene_ids(self) -> list[str]:
+        return [self.genes[at] for at in np.flatnonzero((self._census.fitted & self._wanted).any(axis=1))]
+
+    @property
     def n_genes(self) -> int:
-        return int((self._census.fitted & self._wanted).any(axis=1).sum())
+        return len(self.gene_ids)
 
     @property
     def n_models(self) -> int:
