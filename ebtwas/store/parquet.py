@@ -1,14 +1,16 @@
 """Parquet files as a run keeps them: whole or absent, and stamped with the version that made them."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ebtwas import __version__
+from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_file
 
@@ -66,3 +68,14 @@ def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
 def _dictionary_columns(schema: pa.Schema) -> list[str]:
     """The columns that repeat enough to repay a dictionary."""
     return [column.name for column in schema if column.type in (pa.string(), pa.int64())]
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:
+    rows = [
+        {"name": name, "shape": array.shape, "values": array.ravel().astype(float)} for name, array in arrays.items()
+    ]
+    write_table(path, pa.Table.from_pylist(rows))
+
+
+def read_arrays(path: Path) -> dict[str, Array]:
+    return {row["name"]: np.array(row["values"], float).reshape(row["shape"]) for row in read_table(path).to_pylist()}

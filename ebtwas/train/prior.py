@@ -5,7 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
@@ -17,7 +16,7 @@ from ebtwas.stats.selection import stepwise
 from ebtwas.stats.training import Training
 from ebtwas.store.blocks import Block, Gene, blocks_of, prior_path, read_plan
 from ebtwas.store.ingested import tissue_names
-from ebtwas.store.parquet import read_table, write_table
+from ebtwas.store.parquet import read_arrays, read_table, write_arrays
 from ebtwas.store.publishing import publish, tidy
 from ebtwas.store.run import Run
 from ebtwas.store.stages import STAGES
@@ -47,8 +46,7 @@ def ensure_prior(run: Run, stage: str, jobs: int) -> None:
 
 
 def load_prior(run: Run, fold: int | None) -> Prior:
-    rows = read_table(prior_path(run, fold)).to_pylist()
-    return Prior(**{row["name"]: np.array(row["values"], float).reshape(row["shape"]) for row in rows})
+    return Prior(**read_arrays(prior_path(run, fold)))
 
 
 def _missing(run: Run, folds: Folds) -> bool:
@@ -58,7 +56,7 @@ def _missing(run: Run, folds: Folds) -> bool:
 def _learn(run: Run, folds: Folds, jobs: int) -> None:
     genes = read_plan(run)
     starts = _starting_priors(run, genes, folds, jobs)
-    sampled = [(run, block, folds, starts) for block in _spread(genes, MAX_GENES)]
+    sampled = [(run, block, folds, starts) for block in spread(genes, MAX_GENES)]
     evidence = run_tasks("prior", "blocks of genes, for the effects", _evidence, sampled, jobs)
     pooled = [
         (prior_path(run, fold), [gene for block in evidence for gene in block[index]], starts[index])
@@ -76,13 +74,13 @@ def _starting_priors(run: Run, genes: list[Gene], folds: Folds, jobs: int) -> li
         return [fixed_prior(n_tissues, correlation)] * len(folds)
     products = np.zeros((len(folds), N_PRODUCTS, n_tissues, n_tissues))
     if n_tissues > 1:
-        tasks = [(run, block, folds) for block in _spread(genes, NOISE_GENES)]
+        tasks = [(run, block, folds) for block in spread(genes, NOISE_GENES)]
         for block_products in run_tasks("prior", "blocks of genes, for the noise", _noise, tasks, jobs):
             products += block_products
     return [noise_prior(fold_products) for fold_products in products]
 
 
-def _spread(genes: list[Gene], most: int) -> list[Block]:
+def spread(genes: list[Gene], most: int) -> list[Block]:
     """At most so many single genes, evenly spaced through the genome. Those of one block are loaded together."""
     fitted = [gene for gene in genes if gene.block >= 0]
     return blocks_of([fitted[at] for at in np.linspace(0, len(fitted) - 1, min(most, len(fitted))).astype(int)])
@@ -110,6 +108,4 @@ def _evidence(run: Run, block: Block, folds: Folds, starts: list[Prior]) -> list
 
 
 def _write_prior(path: Path, evidence: list[Evidence], start: Prior) -> None:
-    arrays = learn_prior(evidence, start).as_arrays()
-    rows = [{"name": name, "shape": array.shape, "values": array.ravel()} for name, array in arrays.items()]
-    write_table(path, pa.Table.from_pylist(rows))
+    write_arrays(path, learn_prior(evidence, start).as_arrays())
