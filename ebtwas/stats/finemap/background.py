@@ -121,6 +121,9 @@ class Background:
         _, log_prior_mass = normalise(self._log_weights[1:])
         return log_posterior_mass - log_prior_mass
 
+    def lbf_by_scale(self, scores: Array, information: Array) -> Array:
+        return self._by_scale(scores, information)[0] - self._log_weights
+
     def posterior(self, scores: Array, information: Array) -> tuple[Array, float]:
         """The mean effects of the features, as tissues x features, and the mean of their total variance."""
         log_weights, shrunk, rotation = self._by_scale(scores, information)

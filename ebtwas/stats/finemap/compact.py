@@ -13,8 +13,11 @@ LEAST_GAIN = 1e-6  # of the predictor's variance. A thousand such SNPs would onl
 NEAR_TIE = 1e-4  # Gains this close tie and the first wins, so that float32 rounding does not choose the SNPs.
 
 
-def compact(x: Array, genetic: Array, max_snps: int) -> tuple[Array, Array]:
-    """Choose columns of `x` greedily until they reproduce `genetic` (tissues x donors); return them with weights."""
+def compact(x: Array, genetic: Array, max_snps: int, whole: Array | None = None) -> tuple[Array, Array]:
+    """Choose columns of `x` greedily until they reproduce `genetic` (tissues x donors); return them with weights.
+
+    If that is only a part of the predictor, what may be lost is a share of the `whole`.
+    """
     step = math.ceil(len(x) / DONORS)
     rows = np.ascontiguousarray(x.T[:, ::step])
     genetic = np.ascontiguousarray(genetic[:, ::step])
@@ -22,7 +25,8 @@ def compact(x: Array, genetic: Array, max_snps: int) -> tuple[Array, Array]:
     residual_products = products.astype(float)
     unexplained = np.vecdot(rows, rows).astype(float)
     floor = LEAST_UNEXPLAINED * unexplained
-    left = total = float(np.vecdot(genetic, genetic).sum())
+    left = float(np.vecdot(genetic, genetic).sum())
+    total = left if whole is None else float(np.square(whole[:, ::step]).sum())
     factor = np.zeros((min(max_snps, len(rows)), len(rows)))  # a pivoted Cholesky factor of x'x
     chosen: list[int] = []
     while len(chosen) < len(factor) and left > LOST_SHARE * total:

@@ -39,18 +39,26 @@ def gather_evidence(data: Data, prior: Prior) -> Evidence:
     """
     fit = SumOfEffects(data, prior)
     fit.add_terms()
+    return evidence_of(fit, data.distance)
+
+
+def evidence_of(fit: SumOfEffects, distance: Array, log_boost: Array | None = None) -> Evidence:
+    """Of a fit whose terms have been added. `log_boost` is how far each SNP's prior exceeds that by its distance."""
     fit.refit_terms(-1)  # The last has seen all others.
-    bins = distance_bins(data.distance)
+    bins = distance_bins(distance)
     quantiles = (np.arange(DRAWS) + 0.5) / DRAWS
     draws = [(term, np.searchsorted(term.alpha.cumsum(), quantiles)) for term in fit.terms]
     information = fit.terms[0].information
+    log_multiplicity = np.stack([term.log_outside - np.log(DRAWS * term.alpha[drawn]) for term, drawn in draws])
+    if log_boost is not None:
+        log_multiplicity += np.stack([log_boost[term.snps[drawn]] for term, drawn in draws])
     return Evidence(
         tissues=fit.tissues,
         information=information,
         scores=np.stack([_rescaled(term, information) @ term.scores[:, drawn] for term, drawn in draws], axis=1),
-        log_multiplicity=np.stack([term.log_outside - np.log(DRAWS * term.alpha[drawn]) for term, drawn in draws]),
+        log_multiplicity=log_multiplicity,
         bins=np.stack([bins[term.snps[drawn]] for term, drawn in draws]),
-        window=np.bincount(bins[fit.snp_probability > 0], minlength=len(prior.distance_odds)),
+        window=np.bincount(bins[fit.snp_probability > 0], minlength=len(fit.prior.distance_odds)),
     )
 
 

@@ -3,8 +3,10 @@
 `lbf` is a log Bayes factor, as in susieR.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -48,8 +50,8 @@ def fit_finemap(data: Data, options: Options) -> Estimate:
     weights = np.zeros((len(data.active), data.x.shape[1]))
     background_variance = 0.0
     if lbf >= np.log(MIN_BAYES_FACTOR):
-        background_variance = _refit_until_settled(fit, background)
-        candidates = _weight_candidates(fit.inclusion(), features.tags)
+        background_variance = refit_until_settled(fit, background)
+        candidates = weight_candidates(fit.inclusion(), features.tags)
         chosen, compacted = compact(fit.x[:, candidates], fit.genetic(), options.max_weights)
         weights[np.ix_(fit.tissues, candidates[chosen])] = compacted * fit.residuals.y_sd
     return Estimate(
@@ -59,8 +61,10 @@ def fit_finemap(data: Data, options: Options) -> Estimate:
     )
 
 
-def _refit_until_settled(fit: SumOfEffects, background: Background) -> float:
-    """Refit the terms, the background and the noise in turn, and return the background's variance."""
+def refit_until_settled(
+    fit: SumOfEffects, background: Background, refit_more: Callable[[], Any] = lambda: None
+) -> float:
+    """Refit the terms, the background, any more and the noise in turn, and return the background's variance."""
     variance = 0.0
     for rounds_done in range(ROUNDS):
         if rounds_done > 0:
@@ -68,6 +72,7 @@ def _refit_until_settled(fit: SumOfEffects, background: Background) -> float:
         before = fit.genetic()
         fit.add_terms()
         variance = fit.refit_background(background)
+        refit_more()
         fit.residuals.update_noise()
         fit.refit_terms()
         if rounds_done > 0 and np.square(fit.genetic() - before).sum() < SETTLED * np.square(before).sum():
@@ -75,7 +80,7 @@ def _refit_until_settled(fit: SumOfEffects, background: Background) -> float:
     return variance
 
 
-def _weight_candidates(inclusion: Array, tags: Array) -> Array:
+def weight_candidates(inclusion: Array, tags: Array) -> Array:
     """The likeliest SNPs and then the tags, in that order because `compact` takes the first among equals."""
     order = np.argsort(-np.round(inclusion, 4), kind="stable")  # Rounding lets SNPs in perfect LD tie.
     likeliest = order[: min(POOL, np.count_nonzero(inclusion > LIKELY))]

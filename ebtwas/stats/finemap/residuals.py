@@ -47,6 +47,7 @@ class DonorResiduals:
         if not self._has_gene_noise:
             self._noise = Noise(prior.noise_loadings, self._train)
         self._noise_sd: Array = np.zeros((len(tissues), 1))
+        self.noise_gain = 0.0  # in log likelihood, from all updates of the noise's SDs
         self.update_noise()
 
     def update_noise(self) -> None:
@@ -58,6 +59,9 @@ class DonorResiduals:
             loadings = gene_loadings(self._prior.noise_loadings, spread, self.values, self._train)
             self._noise = Noise(loadings, self._train)
         if self._has_gene_noise or np.abs(self._noise_sd / sd - 1).max() > SLIGHT_CHANGE:
+            if self._noise_sd.any():
+                ratio = np.square(sd / self._noise_sd)[:, 0]
+                self.noise_gain += float(self._dof @ (ratio - 1 - np.log(ratio))) / 2
             self._noise_sd = sd
             self.information = self._noise.information / (sd * sd.T)
 
@@ -69,8 +73,12 @@ class DonorResiduals:
         products *= per_sd
         return products
 
+    def products(self, predictors: Array) -> Array:
+        """The scores of any predictors x donors, as tissues x predictors, with no scaling."""
+        return self._weighted() @ predictors.T
+
     def feature_scores(self, features: Features) -> Array:
-        return self._weighted() @ features.values.T / self.feature_sd
+        return self.products(features.values) / self.feature_sd
 
     def subtract(self, genetic: Array) -> Array:
         """Return what to add to `values` to undo it."""

@@ -76,7 +76,8 @@ class Term:
 class SumOfEffects:
     """The fit in a gene's active tissues, on expression scaled to unit variance."""
 
-    def __init__(self, data: Data, prior: Prior) -> None:
+    def __init__(self, data: Data, prior: Prior, snp_probability: Array | None = None) -> None:
+        """`snp_probability` takes the place of the prior's, which goes by distance alone."""
         data.require_variation()
         self.tissues = np.flatnonzero(data.active)
         self.x = in_float32(data.x)
@@ -87,7 +88,9 @@ class SumOfEffects:
         else:
             self.residuals = SummaryResiduals(data, self.tissues)
         self.per_sd = self.residuals.per_sd
-        self.snp_probability = prior.snp_probability(data.distance) * self.per_sd.any(axis=0)
+        if snp_probability is None:
+            snp_probability = prior.snp_probability(data.distance)
+        self.snp_probability = snp_probability * self.per_sd.any(axis=0)
         self.snp_probability /= self.snp_probability.sum()
         self.log_prior = np.log(np.maximum(self.snp_probability, 1e-300))
         self.terms: list[Term] = []
@@ -101,14 +104,22 @@ class SumOfEffects:
             self._model = EffectModel(self.prior, self.residuals.information)
         return self._model
 
-    def add_terms(self) -> None:
+    def add_terms(self, most: int = MAX_TERMS) -> None:
         """Add terms until one is more likely empty than not; that one stays, with its small weight."""
-        while len(self.terms) < min(MAX_TERMS, self.x.shape[1]):
+        while len(self.terms) < min(most, self.x.shape[1]):
             if self.terms and not self.terms[-1].non_empty > 0.5:
                 break
             self.terms.append(self._fit_term(len(self.terms), None))
             if len(self.terms) == 1:
                 self.residuals.update_noise()
+
+    def terms_lbf(self) -> float:
+        """Of the terms against none, with each one's evidence taken given those before it."""
+        lbf = 0.0
+        for index, term in reversed(list(enumerate(self.terms))):
+            non_empty = self.prior.non_empty[min(index, 1)]
+            lbf = float(np.logaddexp(np.log1p(-non_empty), np.log(non_empty) + term.lbf + lbf))
+        return lbf
 
     def refit_terms(self, stop: int | None = None) -> None:
         for index, term in enumerate(self.terms[:stop]):
