@@ -12,6 +12,7 @@ from ebtwas.arrays import Array
 from ebtwas.compiled import vectorised
 from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design, snp_squares
+from ebtwas.stats.finemap.borrowing.outside import CarryOver, Outside
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.kernels.packed import Genotypes, in_float32
 from ebtwas.stats.kernels.projection import project_folds, write_predictions
@@ -30,6 +31,8 @@ class Options:
     inner_folds: int | None = None  # for tuning; None takes the method's own default
     similarity: Array | None = None  # tissues x tissues
     prior: Prior | None = None
+    outside: Outside | None = None  # this gene's models from elsewhere, for `finemap` to borrow from
+    carry_over: CarryOver | None = None  # which it must then have too
     max_weights: int = 200
     seed: int = 0
 
@@ -37,9 +40,10 @@ class Options:
 @dataclass(frozen=True)
 class Estimate:
     weights: Array  # tissues x SNPs, in expression per allele
-    # These two are functions, because cross-validation asks for neither.
+    # These three are functions, because cross-validation asks for none.
     find_sd: Callable[[], Array] | None = None  # the weights' SDs
     fine_mapping: Callable[[], tuple[Array, list[Array]]] | None = None  # each SNP's probability, and credible sets
+    support: Callable[[], dict[str, Array]] | None = None  # by tissue, how far a borrowing model is the data's own
     tuning: dict[str, float | str] = field(default_factory=dict)
 
     @cached_property
@@ -75,6 +79,12 @@ class Training:
     def y_squares(self) -> Array:
         """Each tissue's y'y."""
         return np.vecdot(self.y, self.y)
+
+    @cached_property
+    def expression_sd(self) -> float:
+        """The geometric mean over the active tissues, after the covariates."""
+        variances = self.y_squares[self.active] / self.design.dof[self.active]
+        return float(np.exp(np.log(variances).mean() / 2))
 
     @cached_property
     def squares(self) -> Array:
