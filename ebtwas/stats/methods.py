@@ -17,6 +17,7 @@ class Method:
     on_moments: str = ""  # the same, where cross-products are enough
     whole_window: bool = False  # takes every cis-SNP instead of the selected ones
     learns_prior: bool = False
+    borrows: bool = False  # from the models of --borrow
     revision: int = 1  # Raise it with any change to the method's results, so that stored ones are not reused.
 
     @property
@@ -89,9 +90,10 @@ METHODS: dict[str, Method] = {
     "finemap": Method(
         "Bayesian fine-mapping of the whole window in all tissues at once.",
         reads=("max_weights",),
-        on_data="finemap.fit:fit_finemap",
+        on_data="finemap.borrowing.fit:fit_borrowing",
         whole_window=True,
         learns_prior=True,
+        borrows=True,
         revision=2,
     ),
     "finemap-alone": Method(

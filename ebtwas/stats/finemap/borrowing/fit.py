@@ -1,0 +1,159 @@
+"""`finemap` for a gene that has outside models.
+
+Refitting parts in turn settles near where it starts: an outside predictor that only tags an eQTL would keep it from
+the single effect that fits it better. So the gene is fitted twice, with the borrowed term first and without it, and
+the two fits are averaged by their evidence. `lbf` is a log Bayes factor.
+"""
+
+from collections.abc import Sequence
+from functools import cache, partial
+
+import numpy as np
+from scipy.special import expit
+
+from ebtwas.arrays import Array
+from ebtwas.errors import CannotFit
+from ebtwas.stats.finemap.background import Background
+from ebtwas.stats.finemap.borrowing.learn import mixture_weights
+from ebtwas.stats.finemap.borrowing.outside import CarryOver, Outside, carried
+from ebtwas.stats.finemap.borrowing.term import BorrowedTerm
+from ebtwas.stats.finemap.compact import compact
+from ebtwas.stats.finemap.fit import MIN_BAYES_FACTOR, features_of, fit_finemap, refit_until_settled, weight_candidates
+from ebtwas.stats.finemap.prior import Prior
+from ebtwas.stats.finemap.probabilities import fine_map
+from ebtwas.stats.finemap.residuals import DonorResiduals
+from ebtwas.stats.finemap.single_effect import probability
+from ebtwas.stats.finemap.terms import SumOfEffects
+from ebtwas.stats.training import Data, Estimate, Options, Training
+
+NEGLIGIBLE = 0.03  # A fit that is less likely is not finished, and gets no weight.
+JUDGED_TERMS = 4  # The two fits are compared with so many terms at most. Later ones add time, but little evidence.
+PSEUDO_GENES = 0.5  # for each of the two fits, so that neither is ruled out
+KEPT_IMPORTANCE = 1e-3  # An outside SNP keeps its own weight if that has this share of a tissue's squared weights.
+
+
+class Rivals:
+    """The two fits, taken as far as is needed to compare them."""
+
+    def __init__(self, data: Training, prior: Prior, outside: Outside, carry: CarryOver) -> None:
+        assert carry.beside is not None
+        snp_probability = outside.snp_probability(prior.snp_probability(data.distance), carry)
+        self.alone = SumOfEffects(data, prior, snp_probability)
+        self.alone_lbf = _judged(self.alone)
+        self.borrowing = SumOfEffects(data, carry.beside, snp_probability)
+        self.term = BorrowedTerm(data, self.borrowing, outside, carry)
+        self.borrowing_lbf = self.term.start() + _judged(self.borrowing)
+
+
+def _judged(fit: SumOfEffects) -> float:
+    """Each term's `lbf` is for a known noise, so what the fit gains by lowering the noise is added."""
+    assert isinstance(fit.residuals, DonorResiduals)
+    fit.add_terms(JUDGED_TERMS)
+    fit.residuals.update_noise()
+    return fit.terms_lbf() + fit.residuals.noise_gain
+
+
+def gather_rivalry(data: Training, prior: Prior, outside: Outside, carry: CarryOver) -> float:
+    """The `lbf` of the borrowing fit against the other. Raises `CannotFit` as `gather_beside` does."""
+    if not outside.sizes(carry, data.expression_sd).any():
+        raise CannotFit("there is nothing to borrow")
+    rivals = Rivals(data, prior, outside, carry)
+    return rivals.borrowing_lbf - rivals.alone_lbf
+
+
+def learn_borrowing_share(lbfs: Sequence[float]) -> float:
+    """The share of genes that the borrowing fit suits. It falls as the lab's own data grow."""
+    for_borrowing = expit(np.array(lbfs, float))
+    return float(mixture_weights(np.column_stack([for_borrowing, 1 - for_borrowing]), np.full(2, PSEUDO_GENES))[0])
+
+
+def fit_borrowing(data: Data, options: Options) -> Estimate:
+    """As `fit_finemap`, which it is for a gene without an outside model of a source in use."""
+    outside, carry, prior = options.outside, options.carry_over, options.prior
+    if outside is None or carry is None or prior is None:
+        return fit_finemap(data, options)
+    assert isinstance(data, Training)
+    if not outside.sizes(carry, data.expression_sd).any():
+        return fit_finemap(data, options)
+    rivals = Rivals(data, prior, outside, carry)
+    alone, borrowing, term = rivals.alone, rivals.borrowing, rivals.term
+    prior_share = float(carry.borrowing_share)
+    p_borrowed = probability(rivals.borrowing_lbf - rivals.alone_lbf, prior_share)
+    lbf = np.logaddexp(np.log1p(-prior_share) + rivals.alone_lbf, np.log(prior_share) + rivals.borrowing_lbf)
+
+    features = features_of(data)
+    background = Background(features, alone.prior)
+    finish_alone = cache(partial(refit_until_settled, alone, background))
+    weights = np.zeros((len(data.active), data.x.shape[1]))
+    # The lab's data need not show an effect by themselves, where the outside models have shown it.
+    if p_borrowed > 0.5 or lbf >= np.log(MIN_BAYES_FACTOR):
+        share = p_borrowed if NEGLIGIBLE < p_borrowed < 1 - NEGLIGIBLE else round(p_borrowed)
+        if share < 1:
+            finish_alone()
+        if share > 0:
+            refit_until_settled(borrowing, Background(features, borrowing.prior), term.refit)
+        own = share * borrowing.genetic() + (1 - share) * alone.genetic()
+        inclusion = share * borrowing.inclusion() + (1 - share) * alone.inclusion()
+        candidates = weight_candidates(inclusion, features.tags)
+        standardised = _on_few_snps(data, outside, share * term.weights(), own, candidates, options.max_weights)
+        weights[alone.tissues] = standardised * alone.residuals.y_sd
+
+    def fine_mapping() -> tuple[Array, list[Array]]:
+        # The borrowed term names no SNP, so the probabilities are those of the fit in which every effect is a term.
+        variance = finish_alone()
+        return fine_map(alone.terms, alone.log_prior, background, variance)
+
+    return Estimate(
+        weights,
+        fine_mapping=fine_mapping,
+        support=partial(_support, data, options, outside, carry, weights, p_borrowed),
+        tuning={"effects": sum(term.non_empty for term in alone.terms), "log_bayes_factor": float(lbf)},
+    )
+
+
+def _on_few_snps(
+    data: Training, outside: Outside, borrowed: Array, own: Array, candidates: Array, max_weights: int
+) -> Array:
+    """Tissues x window, from weights on the outside SNPs and a predictor (tissues x donors) of all the rest.
+
+    `compact` can match a predictor only in the lab's few donors, so the larger outside weights stay as they are.
+    """
+    squares = np.square(borrowed * outside.snp_sd)
+    importance = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
+    n_kept = min(int((importance > KEPT_IMPORTANCE).sum()), max_weights // 2)
+    kept, others = np.split(np.argsort(-importance.round(9), kind="stable"), [n_kept])
+    others = others[importance[others] > 0]
+    rest = own + (borrowed[:, others] @ outside.dosages[others]).astype(np.float32)
+    listed = np.r_[candidates, outside.snps[kept], outside.snps[others[:max_weights]]]
+    candidates = listed[np.sort(np.unique(listed, return_index=True)[1])]
+    x = np.asarray(data.x[:, candidates], np.float32)
+    chosen, compacted = compact(x, rest, max_weights - n_kept, own + borrowed @ outside.dosages)
+    weights = np.zeros((len(own), data.x.shape[1]))
+    weights[:, outside.snps[kept]] = borrowed[:, kept]
+    weights[:, candidates[chosen]] += compacted
+    return weights
+
+
+def _support(
+    data: Training, options: Options, outside: Outside, carry: CarryOver, weights: Array, p_borrowed: float
+) -> dict[str, Array]:
+    """The columns of the table `support`, with a value for each tissue."""
+
+    def predicted(weights: Array) -> Array:
+        used = np.flatnonzero(weights.any(axis=0))
+        return data.design.project(weights[:, used] @ data.x[:, used].T)
+
+    def per(products: Array, divisor: Array) -> Array:
+        return products / np.where(divisor > 0, divisor, np.nan)
+
+    model = predicted(weights)
+    without_borrowing = predicted(fit_finemap(data, options).weights)
+    expected = data.design.project(
+        carry.shares @ carried(outside.sizes(carry, data.expression_sd), carry.scale > 0) @ outside.predicted
+    )
+    r = per(np.vecdot(expected, data.y), np.sqrt(np.vecdot(expected, expected) * data.y_squares))
+    return {
+        "own_share": np.clip(per(np.vecdot(model, without_borrowing), np.vecdot(model, model)), 0, 1),
+        "outside_z": r * np.sqrt(data.design.dof),
+        "p_borrowed": np.full(len(weights), p_borrowed),
+    }
