@@ -61,7 +61,7 @@ class Settings:
         None, float, "genotypes", "Drop variants imputed less well.", range=(0, 1)
     )
     sample_map: str | None = _setting(None, Path, "expression", "Table of sample ID and donor ID.")
-    annotation: str | None = _setting(None, Path, "expression", "GTF or BED, for expression without positions.")
+    annotation: str | None = _setting(None, Path, "expression", "GTF or BED: gene positions, and names for --borrow.")
     sample_sizes: str | None = _setting(None, Path, "expression", "Table of tissue and n, for --summary.")
     inverse_normal: bool = _setting(False, bool, "expression", "Rank-normalise each gene in each tissue.")
     counts: bool = _setting(False, bool, "expression", "Filter read counts, scale them by TMM, and rank-normalise.")
@@ -71,7 +71,7 @@ class Settings:
 
     maf: float = _setting(0.05, float, "filter", "Least minor allele frequency.", range=(0, 0.5))
     snp_list: str | None = _setting(None, Path, "filter", "Keep only these variants (a list, a .bim or a VCF).")
-    rsid_map: str | None = _setting(None, Path, "filter", "Positions of the rsIDs in --snp-list.")
+    rsid_map: str | None = _setting(None, Path, "filter", "Positions of the rsIDs in --snp-list and --borrow.")
     drop_indels: bool = _setting(False, bool, "filter", "Keep single-base variants only.")
     drop_ambiguous: bool = _setting(False, bool, "filter", "Drop A/T and C/G SNPs.")
     keep_failed: bool = _setting(False, bool, "filter", "Keep records whose FILTER is neither PASS nor '.'.")
@@ -136,6 +136,9 @@ class Settings:
     ignore_frequencies: bool = _setting(
         False, bool, "expression", "Do not check the statistics' alleles by frequency.", reads_statistics=True
     )
+    borrow: tuple[str, ...] = _setting(
+        (), tuple, "outside", "Models trained on other donors, for finemap to borrow from. Repeat it.", paths=True
+    )
 
     @property
     def scored_methods(self) -> tuple[str, ...]:
@@ -170,6 +173,8 @@ def resolve(flags: Mapping[str, Any], config: Path | None = None, stored: Settin
         raise InputError(f"{config}: the run has preset {stored.preset}. To change it, use `ebtwas run` or `ingest`.")
     if stored and values.get("methods", stored.methods) != stored.methods:
         values.setdefault("cv_methods", ())  # New methods are what the next `cv` should score.
+    if values.get("borrow") and not stored:
+        values.setdefault("preset", "finemap")  # No other borrows.
     base = stored or Settings(**PRESETS[values.get("preset", "stepwise")])
     settings = replace(base, **values)
     _require_consistent(settings)
@@ -239,7 +244,10 @@ def _checked(values: Mapping[str, Any], problems: Problems, config: Path | None)
 def _convert(value: Any, rules: Mapping[str, Any], place: str, folder: Path) -> Any:
     kind = rules["kind"]
     if kind is Path and isinstance(value, str | Path):
-        return str((folder / Path(value).expanduser()).absolute())
+        return _absolute(folder, value)
+    if "paths" in rules and isinstance(value, str | list | tuple):  # A comma in a path separates nothing.
+        paths = [value] if isinstance(value, str) else value
+        return tuple(dict.fromkeys(_absolute(folder, str(path)) for path in paths))
     value = _coerced(value, rules)
     if type(value) is not kind:
         raise InputError(f"{place} is {value!r}. Give {KIND_WORDS.get(kind, 'text in quotes')}.")
@@ -253,6 +261,10 @@ def _convert(value: Any, rules: Mapping[str, Any], place: str, folder: Path) -> 
             if word not in rules["choices"]:
                 raise InputError(f"{place}: unknown value '{word}'. {suggestion(word, rules['choices'])}")
     return value
+
+
+def _absolute(folder: Path, path: str | Path) -> str:
+    return str((folder / Path(path).expanduser()).absolute())
 
 
 def _coerced(value: Any, rules: Mapping[str, Any]) -> Any:

@@ -122,7 +122,7 @@ def _parameters(name: str, default: str, *, offer_unset: bool) -> Iterator[inspe
 
     kind: Any = list[str] if rules["kind"] is tuple else rules["kind"]
     declaration = f"{setting_flag}/{negated_flag}" if kind is bool else setting_flag
-    option = typer.Option(declaration, help=text, show_default=False)
+    option = typer.Option(declaration, help=text, show_default=False, metavar="MODELS" if "paths" in rules else None)
     yield inspect.Parameter(name, KEYWORD, default=None, annotation=Annotated[kind | None, option])
     if can_unset(name):
         unset = Annotated[bool, typer.Option(negated_flag, hidden=True)]

@@ -134,3 +134,15 @@ def prior_path(run: Run, fold: int | None) -> Path:
     if fold is None:
         return run.work("prior") / "prior.parquet"
     return run.work("fold-priors") / f"fold-{fold}.parquet"
+
+
+def carry_over_path(run: Run, fold: int | None) -> Path:
+    """None stands for all donors."""
+    if fold is None:
+        return run.work("carry-over") / "carry-over.parquet"
+    return run.work("fold-carry-overs") / f"fold-{fold}.parquet"
+
+
+def outside_path(run: Run, block: int) -> Path:
+    """The outside models of a block's genes, on the run's variants."""
+    return run.work("outside") / f"outside-{block:05d}.parquet"

@@ -23,6 +23,7 @@ from ebtwas.store.parquet import stamps
 from ebtwas.store.stages import OPTIONAL_TABLES, STAGES, current_revision, part_name, publishers
 
 FILE_SETTINGS = [name for name, entry in FIELDS.items() if entry.metadata["kind"] is Path]
+BORROWED = "borrow "  # with the path of some outside models, their name in `Run.inputs`
 
 
 def hash_of(value: Any) -> str:
@@ -48,6 +49,13 @@ class Run:
 
     def learns_prior(self, stage: str) -> bool:
         return any(METHODS[name].learns_prior for name in self.methods(stage))
+
+    def borrows(self, stage: str) -> bool:
+        return bool(self.settings.borrow) and any(METHODS[name].borrows for name in self.methods(stage))
+
+    def borrowed_input(self, path: str) -> str | None:
+        """A hash of what `ingest` found in these outside models."""
+        return self.inputs.get(BORROWED + path)
 
     def revision(self, stage: str, method: str = "") -> str:
         return self.revisions.get(part_name(stage, method), current_revision(self.settings, stage, method))
@@ -121,8 +129,12 @@ class Run:
                 inputs.append("assign")
             if METHODS[method].learns_prior:
                 inputs.append(STAGES[stage].prior)
+            if METHODS[method].borrows and self.settings.borrow:
+                inputs.append(STAGES[stage].carry_over)
         values = {name: getattr(self.settings, name) for name in reads}
         values |= {name: self.files[values[name]] for name in FILE_SETTINGS if values.get(name)}
+        if "borrow" in values:
+            values["borrow"] = [self.borrowed_input(path) for path in self.settings.borrow]
         # What is off is left out, so that an option added in a later release changes no key.
         values = {name: value for name, value in values.items() if value is not None and value is not False}
         return [[self.plain_key(name) for name in inputs], values, self.inputs.get(stage), self.revision(stage, method)]
@@ -213,6 +225,9 @@ class Run:
                 revisions[part_name(stage, method)] = current_revision(self.settings, stage, method)
                 if method and METHODS[method].learns_prior:
                     revisions[STAGES[stage].prior] = current_revision(self.settings, STAGES[stage].prior)
+                if method and METHODS[method].borrows and self.settings.borrow:
+                    for name in ("outside", STAGES[stage].carry_over):
+                        revisions[name] = current_revision(self.settings, name)
         return replace(self, revisions=revisions)
 
 

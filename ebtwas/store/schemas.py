@@ -35,6 +35,24 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
     },
     "inclusion": {"gene_id": TEXT, **SITE, "method": TEXT, "pip": REAL},
     "credible_sets": {"gene_id": TEXT, "set": COUNT, **SITE, "method": TEXT, "pip": REAL},
+    "support": {
+        "gene_id": TEXT,
+        "tissue": TEXT,
+        "method": TEXT,
+        "own_share": REAL,
+        "outside_z": REAL,
+        "p_borrowed": REAL,
+    },
+    "outside": {"gene_id": TEXT, "source": COUNT, "variant_index": COUNT, "weight": REAL, "r2": REAL},
+    "carry_over": {
+        "tissue": TEXT,
+        "outside_tissue": TEXT,
+        "n_genes": COUNT,
+        "t": REAL,
+        "used": pa.bool_(),
+        "share": REAL,
+        "reading": TEXT,
+    },
     "fits": {
         "gene_id": TEXT,
         "method": TEXT,
@@ -88,7 +106,7 @@ class Rows:
             self._columns[field.name].append(value)
 
     def table(self) -> pa.Table:
-        if not self._columns["gene_id"]:
+        if not any(self._columns.values()):
             return self._schema.empty_table()
         arrays = [pa.array(np.concatenate(self._columns[field.name]), field.type) for field in self._schema]
         return pa.table(arrays, schema=self._schema)

@@ -16,6 +16,7 @@ class Stage:
     # A stage with methods keeps each one's results apart, and adds that method's own inputs, settings and revision.
     methods: str = ""  # the setting that lists them
     prior: str = ""  # the stage that learns their prior
+    carry_over: str = ""  # the stage that learns how far they borrow from outside models
     revision: int = 1  # Raise it with any change to the stage's results, so that stored ones are not reused.
     revised_for: str = ""  # an option without which the revision before still holds
 
@@ -44,13 +45,17 @@ STAGES = {
     "ols": Stage("ols", inputs=("assign",), reads=("pooled_variance",), tables=("ols",), publishes=("ols",)),
     "prior": Stage("prior", inputs=("plan",), publishes=("prior",), revision=2),
     "fold-priors": Stage("prior", inputs=("plan",), reads=_FOLDS, revision=2),
+    "outside": Stage("prior", inputs=("plan",), reads=("borrow",)),
+    "carry-over": Stage("prior", inputs=("outside", "prior"), publishes=("carry_over",)),
+    "fold-carry-overs": Stage("prior", inputs=("outside", "fold-priors")),
     "fit": Stage(
         "fit",
         inputs=("plan",),
-        tables=("weights", "inclusion", "credible_sets", "fits"),
-        publishes=("weights", "inclusion", "credible_sets", "fits", "genes"),
+        tables=("weights", "inclusion", "credible_sets", "support", "fits"),
+        publishes=("weights", "inclusion", "credible_sets", "support", "fits", "genes"),
         methods="methods",
         prior="prior",
+        carry_over="carry-over",
     ),
     "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",)),
     "cv": Stage(
@@ -61,10 +66,12 @@ STAGES = {
         publishes=("scores",),
         methods="scored_methods",
         prior="fold-priors",
+        carry_over="fold-carry-overs",
     ),
 }
 # A block has a file of these only if it has rows, and format 1 has none.
-OPTIONAL_TABLES = ("credible_sets",)
+OPTIONAL_TABLES = ("credible_sets", "support")
+BORROWING_STAGES = ("outside", "carry-over", "fold-carry-overs")
 BLOCK_STAGES = tuple(name for name, stage in STAGES.items() if stage.tables)
 PUBLISHED = tuple(dict.fromkeys(table for stage in STAGES.values() for table in stage.publishes))
 
