@@ -17,6 +17,7 @@ from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_similarity
 from ebtwas.formats.tables.sites import read_rsids
 from ebtwas.prepare.donors import DonorFinder, Tissue, folds_from_file, join_tissue, too_small
+from ebtwas.prepare.outside_checks import check_borrowed
 from ebtwas.prepare.tissue_files import group_tissues, pair_covariates
 from ebtwas.settings import FIELDS, READING, Settings, flag_of
 from ebtwas.stats.methods import METHODS
@@ -32,6 +33,7 @@ NEED_INDIVIDUALS = (
     "genotype_pcs",
     "folds_file",
     "group_relatives",
+    "borrow",
 )
 
 
@@ -219,6 +221,8 @@ def _check_kept_tissues(joined: Joined, settings: Settings, problems: Problems) 
     if settings.folds_file:
         with problems.collect():
             folds_from_file(Path(settings.folds_file), joined.donors)
+    if settings.borrow:
+        check_borrowed(settings, joined.donors, problems)
 
 
 def check_lists(settings: Settings, problems: Problems) -> None:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ebtwas.errors import InputError
 from ebtwas.formats.files import digest
 from ebtwas.formats.names import chromosome_key, match_chromosomes
 from ebtwas.prepare.ancestry import find_relatives, report_relatives
@@ -10,11 +11,12 @@ from ebtwas.prepare.check import Inputs, Joined, Sources, check
 from ebtwas.prepare.donors import Tissue
 from ebtwas.prepare.expression import ingest_expression
 from ebtwas.prepare.genotypes import ingest_genotypes
+from ebtwas.prepare.outside_checks import models_digest
 from ebtwas.prepare.summary import ingest_summary
 from ebtwas.settings import Settings
 from ebtwas.store.manifest import earlier_run
 from ebtwas.store.publishing import commit, tidy
-from ebtwas.store.run import Run, hash_of
+from ebtwas.store.run import BORROWED, Run, hash_of
 from ebtwas.variants.overlap import no_common_chromosome
 
 # Raise it with any change to how summary statistics are read. The stage's own revision would redo expression too.
@@ -29,6 +31,10 @@ def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
     digests = {path: digest(path) for path in paths}
     keys = _input_keys(joined, digests, out, settings)
     files = {str(path.absolute()): value for path, value in digests.items()}
+    for path in settings.borrow:
+        if Path(path).resolve() == out.resolve():
+            raise InputError(f"{out} is given to both --borrow and --out. Give a new --out.")
+        keys[BORROWED + path] = models_digest(Path(path))
     run = Run(out, settings, keys, files, aliases=earlier.aliases if earlier else {})
     run = run.with_settings(settings, "expression", "filter", "plan", "model", "cv")
     if earlier is None:
