@@ -152,7 +152,7 @@ def ols(run: RunPath, shard: ShardText = None, config: Config = None, jobs: Jobs
 
 
 def prior(run: RunPath, jobs: Jobs = None) -> None:
-    """Learn finemap's prior ahead of an array job. Otherwise fit and cv do it."""
+    """Learn finemap's prior, and what it borrows, ahead of an array job. Otherwise fit and cv do it."""
     from ebtwas.schedule.runner import run_priors
     from ebtwas.workers import job_count
 

@@ -11,6 +11,7 @@ from ebtwas.errors import InputError
 from ebtwas.prepare.check import Inputs, require_fit_for_summary
 from ebtwas.prepare.filter import filter_variants, publish_variants
 from ebtwas.prepare.ingest import ingest
+from ebtwas.prepare.outside import ensure_outside
 from ebtwas.schedule.shards import Shard, write_receipt
 from ebtwas.settings import Settings
 from ebtwas.store.blocks import Block, Gene, block_paths, blocks_of, plan_path, read_block, unfinished, write_block
@@ -18,8 +19,9 @@ from ebtwas.store.ingested import tissue_names
 from ebtwas.store.publishing import commit, outdated, publish, tidy
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS
-from ebtwas.store.stages import STAGES, stages_of
+from ebtwas.store.stages import BORROWING_STAGES, STAGES, stages_of
 from ebtwas.train.assign import assign_block
+from ebtwas.train.carry_over import ensure_carry_over
 from ebtwas.train.cv import cv_block
 from ebtwas.train.fit import fit_block, options_of
 from ebtwas.train.folds import chosen_folds
@@ -71,10 +73,21 @@ def run_filter(run: Run, jobs: int) -> Run:
 def run_priors(run: Run, jobs: int) -> None:
     stages = [stage for stage in stages_of(run.settings) if run.learns_prior(stage)]
     if stages:
-        run = _with_plan(run.with_current_code(STAGES[stage].prior for stage in stages))
+        learned = [STAGES[stage].prior for stage in stages]
+        if run.settings.borrow:
+            learned += BORROWING_STAGES
+        run = _with_plan(run.with_current_code(learned))
         commit(run)
     for stage in stages:
-        ensure_prior(run, stage, jobs)
+        _learn_across_genes(run, stage, jobs)
+
+
+def _learn_across_genes(run: Run, stage: str, jobs: int) -> None:
+    if run.borrows(stage):
+        ensure_outside(run, jobs)  # first, so that unusable models show at once
+    ensure_prior(run, stage, jobs)
+    if run.borrows(stage):
+        ensure_carry_over(run, stage, jobs)
 
 
 def _adopt(run: Run, jobs: int) -> Run:
@@ -82,6 +95,8 @@ def _adopt(run: Run, jobs: int) -> Run:
     if outdated(run):
         filter_variants(run, jobs)
         run = _with_plan(run)
+        if run.settings.borrow:
+            ensure_outside(run, jobs)
     commit(run)
     return run
 
@@ -118,7 +133,7 @@ def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> Ru
     lacking = unfinished(run, stage, blocks)
     _say_what_is_done(run, stage, lacking, len(blocks))
     if lacking:
-        ensure_prior(run, stage, jobs)
+        _learn_across_genes(run, stage, jobs)
     # The largest go first, so that no worker is left alone with one at the end.
     todo = sorted((block for block in blocks if block.number in lacking), key=lambda block: -block.work)
     tasks = [(run, stage, block, lacking[block.number]) for block in todo]
@@ -164,6 +179,8 @@ def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
         # The first revision of finemap made no sets, and an empty table would say that it found none.
         if name == "credible_sets" and "finemap" in run.methods(stage) and run.revision(stage, "finemap") == "1.1":
             continue
+        if name == "support" and not run.borrows(stage):
+            continue
         if name in declared.publishes and not run.has(name):
             _publish_blocks(run, stage, name, blocks, sources)
     if stage == "assign" and run.is_summary:
@@ -172,7 +189,7 @@ def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
     if stage == "fit" or (stage == "assign" and not run.has("genes", "fit")):
         _publish_genes(run, stage, genes, sources)
     if stage == "fit":
-        ensure_prior(run, stage, 1)
+        _learn_across_genes(run, stage, 1)
     tidy(run, stage)
 
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from ebtwas.formats.files import digest
+from ebtwas.prepare.outside_checks import has_changed
 from ebtwas.schedule.merge import progress_of
 from ebtwas.store.blocks import blocks_of, plan_path, read_plan
 from ebtwas.store.kept import Kept, kept_work
@@ -68,7 +69,8 @@ def size_text(size: float) -> str:
 
 
 def changed_inputs(run: Run) -> list[str]:
-    return [path for path, known in run.files.items() if _is_readable(path) and digest(Path(path)) != known]
+    changed = [path for path, known in run.files.items() if _is_readable(path) and digest(Path(path)) != known]
+    return changed + [path for path in run.settings.borrow if os.access(path, os.R_OK) and has_changed(run, path)]
 
 
 def _is_readable(path: str) -> bool:

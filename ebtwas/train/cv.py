@@ -12,6 +12,7 @@ from ebtwas.store.blocks import Block, assigned_snps
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
 from ebtwas.train.assign import selection_of
+from ebtwas.train.carry_over import OutsideModels, load_carry_over
 from ebtwas.train.cohort import cohort_of
 from ebtwas.train.fit import options_of
 from ebtwas.train.prior import load_prior
@@ -26,6 +27,10 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
         options = [replace(shared, prior=load_prior(run, fold)) for fold in range(settings.folds)]
     else:
         options = [shared] * settings.folds
+    borrows = run.borrows("cv") and any(METHODS[name].borrows for name in methods)
+    if borrows:
+        options = [replace(part, carry_over=load_carry_over(run, fold)) for fold, part in enumerate(options)]
+    outside = OutsideModels(run, block) if borrows else None
     needs_selection = not all(METHODS[name].whole_window for name in methods)
     assigned = assigned_snps(run, block) if settings.select_once else {}
     genes = [gene for gene in block.genes if gene.gene_id in assigned or not settings.select_once]
@@ -36,6 +41,9 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
             chosen = [snps for snps, _ in select([split.data for split in loaded.splits], selection)]
         else:
             chosen = [np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, []))] * settings.folds
+        if outside:
+            gene_models = outside.of(loaded)
+            options = [replace(part, outside=gene_models) for part in options]
         scored = np.flatnonzero(np.any([split.data.active for split in loaded.splits], axis=0))
         for name, result in cross_validate(loaded.splits, chosen, methods, options).items():
             columns = {**asdict(result.scores), "folds_with_model": result.folds_with_model, "tissue": tissue_names}

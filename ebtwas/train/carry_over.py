@@ -1,0 +1,157 @@
+"""Learn how far the outside models carry over, once for the final fit and once without each fold's donors."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ebtwas import log
+from ebtwas.errors import CannotFit, examples
+from ebtwas.formats.atomic import locked
+from ebtwas.stats.finemap.borrowing.beside import gather_beside, learn_beside
+from ebtwas.stats.finemap.borrowing.fit import gather_rivalry, learn_borrowing_share
+from ebtwas.stats.finemap.borrowing.learn import gather_outside, learn_carry_over
+from ebtwas.stats.finemap.borrowing.outside import READINGS, CarryOver, Outside
+from ebtwas.stats.finemap.prior import Prior
+from ebtwas.store.blocks import Block, carry_over_path, outside_path, read_plan
+from ebtwas.store.ingested import tissue_names
+from ebtwas.store.parquet import read_arrays, read_table, write_arrays
+from ebtwas.store.publishing import publish, tidy
+from ebtwas.store.run import Run
+from ebtwas.store.schemas import SCHEMAS, Rows
+from ebtwas.store.stages import STAGES
+from ebtwas.train.cohort import cohort_of
+from ebtwas.train.gene_data import Folds, GeneData
+from ebtwas.train.prior import MAX_GENES, load_prior, spread
+from ebtwas.workers import run_tasks
+
+RIVALRY_GENES = 100  # They give the one number that is learned from them to about 0.1.
+BESIDE = "beside."  # before the stored names of that prior's arrays
+Gatherer = Callable[..., Any]  # from a gene's data and `outside` to its evidence
+
+
+class OutsideModels:
+    """Those of one block's genes."""
+
+    def __init__(self, run: Run, block: Block) -> None:
+        self._n_sources = len(run.record("outside")["sources"])
+        table = read_table(outside_path(run, block.number))
+        self._columns = {name: table[name].to_numpy() for name in table.column_names}
+
+    def of(self, loaded: GeneData) -> Outside | None:
+        """None if no outside model of the gene varies among the run's donors."""
+        rows = self._columns["gene_id"] == loaded.gene.gene_id
+        if not rows.any():
+            return None
+        source, variant, weight, stated = (
+            self._columns[name][rows] for name in ("source", "variant_index", "weight", "r2")
+        )
+        variants, column = np.unique(variant, return_inverse=True)
+        weights = np.zeros((self._n_sources, len(variants)))
+        weights[source, column] = weight
+        r2 = np.full(self._n_sources, np.nan)
+        r2[source] = stated
+        outside = Outside(loaded.data.x, loaded.data.distance, np.searchsorted(loaded.indexes, variants), weights, r2)
+        return outside if outside.sd.any() else None
+
+
+def ensure_carry_over(run: Run, stage: str, jobs: int) -> None:
+    """That of `fit` or of `cv`, which needs their priors. The first shard to get here learns it."""
+    folds: Folds = [None] if stage == "fit" else range(run.settings.folds)
+    name = STAGES[stage].carry_over
+
+    def is_missing() -> bool:
+        return not all(carry_over_path(run, fold).exists() for fold in folds)
+
+    if is_missing():
+        with locked(run.path / "work" / f".{name}.lock"):
+            if is_missing():
+                _learn(run, folds, jobs)
+        tidy(run, name)
+    if stage == "fit" and not run.has("carry_over"):
+        _publish(run)
+
+
+def load_carry_over(run: Run, fold: int | None) -> CarryOver:
+    arrays = read_arrays(carry_over_path(run, fold))
+    beside = {name.removeprefix(BESIDE): arrays.pop(name) for name in list(arrays) if name.startswith(BESIDE)}
+    return CarryOver(**arrays, beside=Prior(**beside))
+
+
+def _learn(run: Run, folds: Folds, jobs: int) -> None:
+    record = run.record("outside")
+    with_models = set(record["genes"])
+    genes = [gene for gene in read_plan(run) if gene.gene_id in with_models]
+    priors = [load_prior(run, fold) for fold in folds]
+
+    def by_fold(purpose: str, gatherers: list[Gatherer], most_genes: int = MAX_GENES) -> list[list[Any]]:
+        tasks = [(run, block, folds, gatherers) for block in spread(genes, most_genes)]
+        by_block = run_tasks("borrow", f"blocks of genes, for {purpose}", _gather, tasks, jobs)
+        return [[gene for block in by_block for gene in block[index]] for index in range(len(folds))]
+
+    def given(gather: Gatherer, carries: list[CarryOver]) -> list[Gatherer]:
+        return [partial(gather, prior=prior, carry=carry) for prior, carry in zip(priors, carries, strict=True)]
+
+    evidence = by_fold("what carries over", [partial(gather_outside, prior=prior) for prior in priors])
+    shape = len(tissue_names(run)), len(record["sources"])
+    carries = run_tasks("borrow", "training sets", learn_carry_over, [(each, *shape) for each in evidence], jobs)
+
+    evidence = by_fold("the other effects", given(gather_beside, carries))
+    besides = run_tasks("borrow", "training sets", learn_beside, zip(evidence, priors, strict=True), jobs)
+    carries = [replace(carry, beside=beside) for carry, beside in zip(carries, besides, strict=True)]
+
+    evidence = by_fold("the odds of borrowing", given(gather_rivalry, carries), RIVALRY_GENES)
+    for fold, carry, lbfs in zip(folds, carries, evidence, strict=True):
+        _write(carry_over_path(run, fold), replace(carry, borrowing_share=learn_borrowing_share(lbfs)))
+
+
+def _write(path: Path, carry: CarryOver) -> None:
+    assert carry.beside is not None
+    arrays = {name: np.asarray(value) for name, value in vars(carry).items() if name != "beside"}
+    write_arrays(path, arrays | {BESIDE + name: value for name, value in carry.beside.as_arrays().items()})
+
+
+def _gather(run: Run, block: Block, folds: Folds, gatherers: list[Gatherer]) -> list[list[Any]]:
+    """For each fold, what its gatherer makes of the genes."""
+    evidence: list[list[Any]] = [[] for _ in folds]
+    models = OutsideModels(run, block)
+    for loaded in cohort_of(run).load(block.genes, folds):
+        outside = models.of(loaded)
+        if outside is None:
+            continue
+        for fold_evidence, split, gather in zip(evidence, loaded.splits, gatherers, strict=True):
+            with suppress(CannotFit):
+                fold_evidence.append(gather(split.data, outside=outside))
+    return evidence
+
+
+def _publish(run: Run) -> None:
+    record = run.record("outside")
+    carry = load_carry_over(run, None)
+    sources = np.array(record["sources"], object)
+    is_used = carry.scale > 0
+    rows = Rows("carry_over")
+    for tissue, shares, t in zip(tissue_names(run), carry.shares, carry.evidence, strict=True):
+        columns = {
+            "tissue": tissue,
+            "outside_tissue": sources,
+            "n_genes": np.array(record["n_genes"]),
+            "t": t,
+            "used": is_used,
+            "share": shares / max(shares.sum(), 1e-300),
+            "reading": np.array(READINGS, object)[carry.reading.astype(int)],
+        }
+        rows.add(len(sources), columns)
+    publish(run, "carry_over", "carry-over", SCHEMAS["carry_over"], [rows.table()], [carry_over_path(run, None)])
+    if not is_used.any():
+        log.warn(
+            f"no outside tissue predicts the expression clearly better than chance, over {len(record['genes']):,} "
+            "genes, so nothing is borrowed. carry_over.parquet has each one's evidence."
+        )
+        return
+    unused = "" if is_used.all() else f"; {examples(sources[~is_used])} showed no clear gain"
+    log.say(f"borrow: {is_used.sum()} of {len(sources)} outside tissues are used{unused}")
