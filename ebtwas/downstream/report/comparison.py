@@ -1,6 +1,7 @@
 """The methods' cross-validated scores side by side."""
 
 import math
+import shlex
 from collections.abc import Mapping
 
 import pandas as pd
@@ -37,7 +38,7 @@ def comparison(run: Run) -> str:
         )
     # The last method's pairs stand for all.
     lines.append(f"{'mean alone':<{width}}{len(pairs):>10,}{null.mean():>12.5g}{1:>11.4f}")
-    if verdict := borrowing(ratios):
+    if verdict := borrowing(run, ratios):
         lines.append(verdict)
     lines.append(LEGEND.format(run.validation))
     if run.score_caveat:
@@ -51,13 +52,18 @@ def paired_difference(values: pd.Series, others: pd.Series) -> tuple[float, floa
     return float(difference.mean()), float(difference.sem())
 
 
-def borrowing(ratio: Mapping[str, pd.Series]) -> str:
-    """What fitting the tissues together gains, from each method's mean PMSE/mean by gene; if both ways were scored."""
+def borrowing(run: Run, ratio: Mapping[str, pd.Series]) -> str:
+    """What `finemap` gains over `finemap-alone`, from each method's mean PMSE/mean by gene; if both were scored."""
     if not {"finemap", "finemap-alone"} <= set(ratio):
+        if run.borrows("cv"):
+            return (
+                f"To see what borrowing gains: `ebtwas cv {shlex.quote(str(run.path))} --method finemap,finemap-alone`."
+            )
         return ""
+    source = "from outside models and across tissues" if run.borrows("cv") else "across tissues"
     change, se = paired_difference(ratio["finemap"], ratio["finemap-alone"])
     if math.isnan(se):
-        return "One gene cannot show whether borrowing across tissues helps."
+        return f"One gene cannot show whether borrowing {source} helps."
     if change < -CLEAR_SES * se:
         verdict = "helps"
     elif change > CLEAR_SES * se:
@@ -65,6 +71,6 @@ def borrowing(ratio: Mapping[str, pd.Series]) -> str:
     else:
         verdict = "makes no clear difference"
     return (
-        f"Borrowing across tissues {verdict} here: PMSE/mean of finemap less that of finemap-alone is {change:+.4f} "
-        f"(SE {se:.4f}, over {ratio['finemap'].count():,} genes)."
+        f"Borrowing {source} {verdict} here: PMSE/mean of finemap less that of finemap-alone is "
+        f"{change:+.4f} (SE {se:.4f}, over {ratio['finemap'].count():,} genes)."
     )

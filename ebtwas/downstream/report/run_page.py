@@ -16,6 +16,7 @@ from ebtwas.arrays import Array
 from ebtwas.downstream.figures import new_figure, short
 from ebtwas.downstream.outputs import require_not_an_input
 from ebtwas.downstream.pages import embedded, write_html
+from ebtwas.downstream.report.borrowing import borrowed_facts
 from ebtwas.downstream.report.comparison import borrowing
 from ebtwas.downstream.report.mixups import mixups
 from ebtwas.models.interface import genotype_sd
@@ -54,6 +55,8 @@ def write_report(run: Run, out: Path) -> None:
     }
     if run.has("scores") and pq.read_metadata(run.output("scores")).num_rows:
         page |= _accuracy(models, genes)
+    if run.borrows("fit"):
+        page["outside"] = borrowed_facts(run)
     if run.is_done("expression") and not run.is_summary:
         page["checks"] = _sample_checks(run, out)
     if n_fitted and len(models.tissues) > 1 and models.n_genes:
@@ -107,7 +110,7 @@ def _accuracy(models: RunModels, genes: pd.DataFrame) -> dict[str, Any]:
     table = pd.DataFrame(r2_by_tissue)
     return {
         "by_method": by_method,
-        "borrowing": borrowing(ratio_by_gene),
+        "borrowing": borrowing(models.run, ratio_by_gene),
         "by_tissue": table.to_dict("index"),
         "scored_methods": list(table),
         "accuracy": embedded(_accuracy_figure(table)),
