@@ -40,6 +40,7 @@ accuracy: $(COHORT)/genotypes.vcf.gz | $(INSTALLED)
 
 peers: | $(INSTALLED)
 	$(EBTWAS) study peers --out $(RESULTS)/peers$(if $(QUICK),-quick --every 300 --folds 2) $(WORKERS)
+	$(EBTWAS) study borrowing --out $(RESULTS)/peers$(if $(QUICK),-quick --every 30 --folds 2) $(WORKERS)
 
 bench: install
 	$(BIN)/python scripts/bench.py --out $(RESULTS)/bench $(BENCH)

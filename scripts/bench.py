@@ -11,7 +11,7 @@ from itertools import product
 from pathlib import Path
 
 import pandas as pd
-from fixtures import inflate_run, write_dosages, write_gwas
+from fixtures import inflate_run, write_dosages, write_gwas, write_more_tissues
 from measuring import BASELINE, EBTWAS, TOOLS, Command, Cost, Workspace, flags
 
 PARTS = (
@@ -26,9 +26,10 @@ PARTS = (
     "export",
     "associate",
     "causes",
+    "borrow",
     "help",
 )
-NEED_SHAPES = ("formats", "training", "biobank", "donors", "traits", "causes")
+NEED_SHAPES = ("formats", "training", "biobank", "donors", "traits", "causes", "borrow")
 
 
 class Bench(Workspace):
@@ -250,6 +251,29 @@ class Bench(Workspace):
             figures = f"{ten.cpu_seconds / one.cpu_seconds:.1f} x {one.cpu_seconds:.1f} s; "
             figures += f"{one.gigabytes:.2f} GB for 1, {twenty.gigabytes:.2f} for 20"
             report(f"ten traits over one{density.replace('.', ', ')}: CPU", figures, "3.5 x")
+
+    def borrow(self) -> None:
+        """A lab of 150 donors borrows from a consortium of the reference cohort's other donors and tissues."""
+        cohort = self.cohort(1)
+        folder = cohort["genotypes"].parent
+        tool = [sys.executable, str(TOOLS / "lab.py")]
+        self.measure(*tool, "make", folder, self.out / "split")
+        lab, consortium = (
+            cohort | {name: self.out / "split" / part / name for name in ("expression", "covariates")}
+            for part in ("lab", "consortium")
+        )
+        outside, many, weights = (self.out / f"{name}.tsv" for name in ("outside", "49-tissues", "weights"))
+        self.start("run", consortium, "--preset=finemap", "--no-cv")
+        self.measure(*EBTWAS, "export", self.run, "--out", outside)
+        write_more_tissues(outside, many, 49)
+        costs = {}
+        for name, options in {"alone": [], "29 tissues": ["--borrow", outside], "49": ["--borrow", many]}.items():
+            costs[name] = self.start("run", lab, "--preset=finemap", *options).cpu_seconds
+            self.measure(*EBTWAS, "export", self.run, "--out", weights)
+            score = subprocess.check_output([*tool, "score", folder, weights], text=True).strip()
+            report(f"a lab, {name}: scores", score)
+        figures = f"{costs['49'] / costs['alone']:.2f} x {costs['alone']:.0f} s"
+        report("borrowing from 49 tissues, with CV: CPU", figures, "2 x")
 
     def help(self) -> None:
         seconds = statistics.median(self.measure(*EBTWAS, "--help").seconds for _ in range(9))

@@ -78,3 +78,13 @@ def write_dosages(bed: Path, pgen: Path) -> None:
     header = ["#CHROM", "POS", "ID", "REF", "ALT"]
     bim[[0, 3, 1, 5, 4]].to_csv(pgen.with_suffix(".pvar"), sep="\t", index=False, header=header)
     fam[1].to_csv(pgen.with_suffix(".psam"), index=False, header=["#IID"])
+
+
+def write_more_tissues(weights: Path, out: Path, n_tissues: int) -> None:
+    """Exported weights, with noisy copies of their first tissues added."""
+    table = pd.read_csv(weights, sep="\t")
+    tissues = table["tissue"].unique()
+    copies = table[table["tissue"].isin(tissues[: n_tissues - len(tissues)])]
+    noise = np.random.default_rng(0).normal(1, 0.3, len(copies))
+    copies = copies.assign(tissue=copies["tissue"] + "_copy", weight=copies["weight"] * noise)
+    pd.concat([table, copies]).to_csv(out, sep="\t", index=False)

@@ -121,3 +121,17 @@ def peers(
     from ebtwas.workers import job_count
 
     print(run_peers(out, every, folds, job_count(jobs)))
+
+
+@study.command()
+def borrowing(
+    out: Results,
+    every: Annotated[int, typer.Option(min=1, help="Take every Nth of the 608 genes.")] = 1,
+    folds: Annotated[int, typer.Option(min=2, max=100, help="Number of folds.")] = 10,
+    jobs: Jobs = None,
+) -> None:
+    """Each GEUVADIS population borrows from models of the other three."""
+    from ebtwas.studies.borrowing import run_borrowing
+    from ebtwas.workers import job_count
+
+    print(run_borrowing(out, every, folds, job_count(jobs)))

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import tarfile
 import tempfile
 import time
 from importlib import resources
@@ -14,20 +13,18 @@ import pandas as pd
 from ebtwas.arrays import Array
 from ebtwas.downstream.report.comparison import paired_difference
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import atomic_file, write_text
+from ebtwas.formats.atomic import atomic_file
 from ebtwas.prepare.check import Inputs
 from ebtwas.schedule.runner import run_all, run_stage
 from ebtwas.settings import resolve
-from ebtwas.stats.design import covariate_basis
 from ebtwas.stats.fitting import Split
 from ebtwas.store.blocks import Gene, read_plan
 from ebtwas.store.run import Run
+from ebtwas.studies.geuvadis import GEUVADIS, unpack
 from ebtwas.studies.tables import write_table
 from ebtwas.train.donor_cohort import DonorCohort
 from ebtwas.workers import run_tasks
 
-GEUVADIS = Path("/usr/share/doc/qtltools/examples/examples.tar.xz")
-FILES = ("genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz")
 PEERS = ("susieR", "glmnet")
 OURS: dict[str, dict[str, object]] = {
     "finemap": {"preset": "finemap"},
@@ -38,30 +35,17 @@ OURS: dict[str, dict[str, object]] = {
 Result = tuple[pd.DataFrame, float]  # a method's scores, and the CPU seconds of its cross-validation
 
 
-def population(donor: str) -> str:
-    """The 1000 Genomes Project numbered these four populations' cell lines in separate ranges."""
-    number = int(donor[2:])
-    if donor.startswith("NA"):
-        return "CEU" if number < 20_000 else "TSI"
-    return "FIN" if 171 <= number <= 190 or 266 <= number <= 384 else "GBR"
-
-
 def run_peers(out: Path, every: int, folds: int, jobs: int) -> str:
     if not (GEUVADIS.exists() and _has_peers()):
         raise InputError(
             "This needs GEUVADIS and R's peers: apt-get install qtltools-example r-cran-susier r-cran-glmnet"
         )
-    with tarfile.open(GEUVADIS) as archive:
-        archive.extractall(out / "data", filter="data")
-    genotypes, expression, covariates = (out / "data" / name for name in FILES)
-    genes = _split_by_population(expression, covariates, out / "data" / "populations")[::every]
-    gene_list = out / "genes.txt"
-    write_text(gene_list, "\n".join(genes) + "\n")
-    common_flags = {"genes": gene_list, "folds": folds, "cv": False}
+    data = unpack(out, every)
+    common_flags = {"genes": data.gene_list, "folds": folds, "cv": False}
     rows = []
     for name, inputs in (
-        ("whole", Inputs([genotypes], [expression], [covariates])),
-        ("by population", Inputs([genotypes], [out / "data" / "populations"])),
+        ("whole", Inputs([data.genotypes], [data.expression], [data.covariates])),
+        ("by population", Inputs([data.genotypes], [data.populations])),
     ):
         runs, results = {}, {}
         for label, flags in OURS.items():
@@ -96,17 +80,6 @@ def _cross_validate_peer(peer: str, run: Run, folder: Path, jobs: int) -> Result
     tasks = [(peer, run, gene, folder) for gene in read_plan(run) if gene.block >= 0]
     scores = pd.concat(run_tasks(peer, "genes", _score_peer, tasks, jobs))
     return scores, scores.groupby("gene_id")["seconds"].first().sum()
-
-
-def _split_by_population(expression: Path, covariates: Path, folder: Path) -> list[str]:
-    """A population is too small for 50 covariates, so they are first regressed out over all donors."""
-    table = pd.read_csv(expression, sep="\t")
-    where, values = table.iloc[:, :4], table.iloc[:, 6:]
-    basis = covariate_basis(pd.read_csv(covariates, sep=r"\s+", index_col=0)[values.columns].to_numpy().T)
-    values = values - values.to_numpy() @ basis.T @ basis
-    for name, by_donor in values.T.groupby(population):
-        write_text(folder / f"{name}.bed", where.join(by_donor.T).to_csv(sep="\t", index=False, float_format="%.7g"))
-    return list(where.iloc[:, 3])
 
 
 def _score_peer(peer: str, run: Run, gene: Gene, folder: Path) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import COMMAND, ROOT, SHARED, ebtwas, need, shell
 
+from ebtwas.studies.geuvadis import GEUVADIS
 from ebtwas.studies.yeast import read_yeast
 
 
@@ -81,3 +82,12 @@ def test_accuracy_table(simulated, tmp_path):
     ebtwas("study", "accuracy", simulated, "--out", tmp_path, "--slow-genes=2", "--jobs=1")
     rows = pd.read_csv(tmp_path / "accuracy.tsv", sep="\t").set_index(["preset", "method"])
     assert rows.score["finemap", "finemap"] > rows.score["paper", "ls"] > 0 and (rows["CPU s/gene, fit"] > 0).all()
+
+
+@pytest.mark.slow
+def test_each_geuvadis_population_gains_from_the_others(tmp_path):
+    need(GEUVADIS)
+    ebtwas("study", "borrowing", "--out", tmp_path, "--every=15", "--folds=2", "--jobs=1")
+    rows = pd.read_csv(tmp_path / "borrowing.tsv", sep="\t", index_col=0)
+    assert list(rows.index) == ["CEU", "FIN", "GBR", "TSI", "mean"]
+    assert rows.borrowing["mean"] > 1.2 * rows["R2 alone"]["mean"] > 0

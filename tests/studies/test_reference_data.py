@@ -14,7 +14,7 @@ from helpers import COMMAND, SHARED, ebtwas, need, need_r, read_dosages, shell, 
 from scipy.stats import norm, rankdata, zscore
 
 from ebtwas.studies.accuracy import recovered
-from ebtwas.studies.peers import population
+from ebtwas.studies.geuvadis import population
 
 GEUVADIS = Path("/usr/share/doc/qtltools/examples/examples.tar.xz")
 
