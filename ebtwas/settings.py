@@ -61,7 +61,7 @@ class Settings:
         None, float, "genotypes", "Drop variants imputed less well.", range=(0, 1)
     )
     sample_map: str | None = _setting(None, Path, "expression", "Table of sample ID and donor ID.")
-    annotation: str | None = _setting(None, Path, "expression", "GTF or BED: gene positions, and names for --borrow.")
+    annotation: str | None = _setting(None, Path, "expression", "GTF, BED or table: gene positions and symbols.")
     sample_sizes: str | None = _setting(None, Path, "expression", "Table of tissue and n, for --summary.")
     inverse_normal: bool = _setting(False, bool, "expression", "Rank-normalise each gene in each tissue.")
     counts: bool = _setting(False, bool, "expression", "Filter read counts, scale them by TMM, and rank-normalise.")

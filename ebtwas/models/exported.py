@@ -60,7 +60,7 @@ class ExportedModels:
             parts.append((gene, tissue, site, weight))
         if not site_numbers:
             of_method = f" of {method}" if method else ""
-            raise InputError(f"{path} has no weights{of_method}. Check the file and --method.")
+            raise InputError(f"{path} has no weights{of_method}. Check the file{' and --method' if method else ''}.")
         self._genes = list(gene_numbers)
         self.tissues = list(tissue_numbers)
         self.sites = _with_unknown_frequencies(pa.concat_tables(new_sites).combine_chunks())
@@ -107,7 +107,8 @@ def _find_columns(table: Table, path: Path) -> dict[str, int]:
     columns = {name: at for name, at in places.items() if at is not None}
     if absent := [name for name in REQUIRED if name not in columns]:
         raise InputError(
-            f"{path} has no column {', '.join(absent)}. Give a run, or `ebtwas export --format tsv`'s file."
+            f"{path} has no column {', '.join(absent)}. Give a run, `ebtwas export --format tsv`'s file, "
+            "a PredictDB .db or a FUSION .pos."
         )
     return columns
 

@@ -64,6 +64,7 @@ class Moved:
     coverage: Array  # the squared correlation with the trained predictor that other people would show
     n_absent: Array  # of each tissue's trained SNPs
     origin: Array  # the rows of the trained SNPs
+    absent_share: Array  # of the variance of each tissue's SNPs in the panel, were they independent
     context: Any = None
 
 
@@ -112,7 +113,9 @@ class Region:
         if absent.any():
             rows, weights, r2 = self._on_proxies(gene, dosage[self._ld_donors], absent)
             coverage = coverage * r2 * weights.any(axis=1)
-        return Moved(gene.model, rows, weights, coverage, n_absent, gene.rows, gene.context)
+        by_snp = gene.weights**2 * dosage.var(axis=0)
+        absent_share = by_snp @ absent / np.maximum(by_snp.sum(axis=1), 1e-300)
+        return Moved(gene.model, rows, weights, coverage, n_absent, gene.rows, absent_share, gene.context)
 
     def _on_proxies(self, gene: PlacedGene, dosage: Array, absent: Array) -> tuple[Array, Array, Array]:
         """New rows and weights without the absent SNPs, and each new predictor's r^2 with the old one."""

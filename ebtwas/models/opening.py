@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from ebtwas import log
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
 from ebtwas.formats.programs.fusion_models import read_fusion
@@ -29,6 +30,9 @@ def open_models(paths: Sequence[Path], method: str | None, choice: Choice, jobs:
     if len(paths) == 1 and not files[paths[0]]:
         return _open_ours(paths[0], method, choice)
     published = [file for found in files.values() for file in found]
+    for path, found in files.items():
+        if found and found[0].parent == path:
+            _warn_of_subfolders(path)
     ours = [_open_ours(path, method, Choice()) for path, found in files.items() if not found]
     converted = [tissue for models in ours for tissue in _as_tissues(models)]
     names = [*map(_tissue_name, published), *(tissue.name for tissue in converted)]
@@ -39,6 +43,14 @@ def open_models(paths: Sequence[Path], method: str | None, choice: Choice, jobs:
     if method and not ours and all(tissue.program == "PredictDB" for tissue in tissues):
         raise InputError(f"{paths[0]} has one model for each gene. Leave out --method.")
     return PublishedModels(paths[0], tissues, method, choice)
+
+
+def _warn_of_subfolders(folder: Path) -> None:
+    skipped = sorted({file.parent.name for file in folder.glob("*/*") if file.suffix in PUBLISHED_SUFFIXES})
+    if skipped:
+        log.warn(
+            f"{folder} has models of its own, so those in {examples(skipped)} are not read. Name them to add them."
+        )
 
 
 def _open_ours(path: Path, method: str | None, choice: Choice) -> Models:

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,7 @@ from ebtwas.variants.overlap import MIN_OVERLAP
 from ebtwas.variants.panel import Panel
 
 LABEL = "borrow"
+MOSTLY_MOVED = 0.5
 POOR_COVERAGE = 0.5  # A model that keeps less is counted in the log.
 # A gene's models of one `--borrow`: their sources, variant indexes, sources x variants of weights, and stated r2.
 Part = tuple[Array, Array, Array, Array]
@@ -76,7 +78,9 @@ def _write_outside(run: Run, jobs: int) -> None:
 
 
 def _open(run: Run, path: Path, jobs: int) -> Models:
-    if not path.exists() or has_changed(run, str(path)):
+    if not path.exists():
+        raise InputError(f"{path}, of --borrow, is missing. Put it back, or run `ebtwas run` with its new path.")
+    if has_changed(run, str(path)):
         raise InputError(
             f"{path} is not as `ingest` found it. Run `ebtwas ingest` or `ebtwas run` again, with this --borrow."
         )
@@ -117,7 +121,7 @@ def _match_genes(models: Models, genes: list[Gene], annotation: Annotation | Non
             counts["outside genes match by symbol"] += 1
         else:
             unmatched.append(gene_id)
-    cure = "" if annotation else " To match symbols with Ensembl IDs, give --annotation: a GTF with both."
+    cure = "" if annotation else " To match symbols with Ensembl IDs, give --annotation: a GTF or table with both."
     if not matched:
         raise InputError(
             f"{models.path} has none of the run's genes. It has {examples(models.gene_ids)}; the run has "
@@ -139,6 +143,7 @@ def _on_our_variants(
     index, sign = _kept_variants(run, placed.panel)
     present = np.where(index >= 0, 0.0, np.nan)
     numbers = {tissue: at for at, tissue in enumerate(models.tissues)}
+    on_filtered: list[str] = []
     taken: dict[str, set[str]] = defaultdict(set)
     counts: Counter[str] = Counter()
     for rows, moved in over_genes(LABEL, placed, present, _with_rows, jobs, with_phi=False, only=matched):
@@ -154,6 +159,8 @@ def _on_our_variants(
             moved.weights[is_kept][:, ~in_window].any(axis=1).sum()
         )
         counts["of those keep under half of their variance"] += int((moved.coverage[is_kept] < POOR_COVERAGE).sum())
+        if (moved.absent_share[is_kept] > MOSTLY_MOVED).any():
+            on_filtered.append(gene.gene_id)
         if is_kept.any():
             tissues = np.array(moved.model.tissues)[is_kept].tolist()
             taken[gene.gene_id].update(tissues)
@@ -161,13 +168,22 @@ def _on_our_variants(
             sources = np.array([numbers[tissue] for tissue in tissues])
             yield gene, (sources, index[rows][in_window], weights[is_kept], r2[is_kept])
     log.say_counts(LABEL, counts)
+    if on_filtered:
+        log.warn(
+            f"{models.path}: {len(on_filtered):,} genes have a model that rests mostly on variants which the run does "
+            f"not keep, and so on proxies ({examples(on_filtered)}). If those are rare in your donors, --maf 0.01 "
+            "keeps more of them."
+        )
 
 
 def _placed(run: Run, ours: Panel, models: Models) -> Placed:
     """Beside their own training genotypes if they have them, since those know the LD of variants that we lack."""
     rsid_map = Path(run.settings.rsid_map) if run.settings.rsid_map else None
     cure = "borrow models of the genotypes' build, or published ones with --rsid-map"
-    placed = place(LABEL, models, ours, "genotypes", MIN_OVERLAP, cure, rsid_map)
+    log.say(f"{LABEL}: the variants of all its genes are sought, whether or not the run has the gene")
+    placed = place(
+        LABEL, models, replace(ours, path=Path(f"the run {run.path}")), "genotypes", MIN_OVERLAP, cure, rsid_map
+    )
     if not (isinstance(models, RunModels) and training_donors(models.run)):
         log.say(
             f"{LABEL}: {models.path} does not show who trained it. If any of the run's donors did, the scores flatter."

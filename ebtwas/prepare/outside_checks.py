@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ebtwas import log
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import digest
 from ebtwas.formats.genotypes.calls import dosages
@@ -99,6 +100,10 @@ def require_other_people(outside: Run, theirs: Panel, run: Run, ours: Panel) -> 
     shared = np.flatnonzero(match.usable)
     shared = shared[:: max(len(shared) // COMPARED_VARIANTS, 1)]
     if len(np.unique(sites.locus[shared] // STRETCH)) < LEAST_STRETCHES:
+        log.warn(
+            f"{outside.path} shares too few variants with the run to compare their donors' genotypes, so only IDs were "
+            "compared. If some donors are in both under other IDs, the scores flatter."
+        )
         return
     our_x = dosages(sampled[shared].read(), ours.n_donors, np.float32)
     their_x = dosages(theirs[match.found[shared]].read(), theirs.n_donors, np.float32)

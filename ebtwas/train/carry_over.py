@@ -14,7 +14,7 @@ from ebtwas.errors import CannotFit, examples
 from ebtwas.formats.atomic import locked
 from ebtwas.stats.finemap.borrowing.beside import gather_beside, learn_beside
 from ebtwas.stats.finemap.borrowing.fit import gather_rivalry, learn_borrowing_share
-from ebtwas.stats.finemap.borrowing.learn import gather_outside, learn_carry_over
+from ebtwas.stats.finemap.borrowing.learn import LEAST_GENES, gather_outside, learn_carry_over
 from ebtwas.stats.finemap.borrowing.outside import READINGS, CarryOver, Outside
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.store.blocks import Block, carry_over_path, outside_path, read_plan
@@ -29,6 +29,7 @@ from ebtwas.train.gene_data import Folds, GeneData
 from ebtwas.train.prior import MAX_GENES, load_prior, spread
 from ebtwas.workers import run_tasks
 
+REVERSED_T = -5
 RIVALRY_GENES = 100  # They give the one number that is learned from them to about 0.1.
 BESIDE = "beside."  # before the stored names of that prior's arrays
 Gatherer = Callable[..., Any]  # from a gene's data and `outside` to its evidence
@@ -140,17 +141,24 @@ def _publish(run: Run) -> None:
             "tissue": tissue,
             "outside_tissue": sources,
             "n_genes": np.array(record["n_genes"]),
-            "t": t,
+            "t": np.where(t == 0, np.nan, t),
             "used": is_used,
             "share": shares / max(shares.sum(), 1e-300),
             "reading": np.array(READINGS, object)[carry.reading.astype(int)],
         }
         rows.add(len(sources), columns)
     publish(run, "carry_over", "carry-over", SCHEMAS["carry_over"], [rows.table()], [carry_over_path(run, None)])
+    is_reversed = carry.evidence.min(axis=0) < REVERSED_T
+    if is_reversed.any():
+        log.warn(
+            f"the models of {examples(sources[is_reversed])} predict the opposite of the expression. Their weights, or "
+            "the genotypes, may count the wrong allele."
+        )
     if not is_used.any():
         log.warn(
             f"no outside tissue predicts the expression clearly better than chance, over {len(record['genes']):,} "
-            "genes, so nothing is borrowed. carry_over.parquet has each one's evidence."
+            f"genes, so nothing is borrowed. That takes {LEAST_GENES} genes at the very least. carry_over.parquet has "
+            "each one's evidence."
         )
         return
     unused = "" if is_used.all() else f"; {examples(sources[~is_used])} showed no clear gain"

@@ -60,7 +60,7 @@ def borrowing(run: Run, ratio: Mapping[str, pd.Series]) -> str:
                 f"To see what borrowing gains: `ebtwas cv {shlex.quote(str(run.path))} --method finemap,finemap-alone`."
             )
         return ""
-    source = "from outside models and across tissues" if run.borrows("cv") else "across tissues"
+    source = "from outside models and any other tissues" if run.borrows("cv") else "across tissues"
     change, se = paired_difference(ratio["finemap"], ratio["finemap-alone"])
     if math.isnan(se):
         return f"One gene cannot show whether borrowing {source} helps."
