@@ -20,7 +20,7 @@ from ebtwas.store.run import BORROWED, Run, hash_of
 from ebtwas.variants.overlap import no_common_chromosome
 
 # Raise it with any change to how summary statistics are read. The stage's own revision would redo expression too.
-SUMMARY_REVISION = 1
+SUMMARY_REVISION = 2
 
 
 def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:

@@ -17,11 +17,19 @@ from ebtwas.formats.statistics.reader import said_once
 from ebtwas.prepare.check import Sources
 from ebtwas.prepare.gene_table import gene_table
 from ebtwas.prepare.summary_source import ingest_source
-from ebtwas.stats.quality.ld_checks import contradictions, find_neighbours, misfit, null_correlation, null_products
+from ebtwas.stats.quality.ld_checks import (
+    contradictions,
+    find_neighbours,
+    misfit,
+    null_correlation,
+    null_products,
+    unlinked_twins,
+)
+from ebtwas.stats.quality.uneven_sizes import evened, is_uneven
 from ebtwas.store.ingested import genes_path
 from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.run import Run, read_json
-from ebtwas.store.statistics import read_statistics, statistics_path, variant_keys, z_matrix
+from ebtwas.store.statistics import read_statistics, statistics_path, variant_keys, z_and_shares
 from ebtwas.variants.indexing import near
 from ebtwas.variants.opening import run_panel
 from ebtwas.variants.panel import Panel
@@ -31,6 +39,8 @@ SAMPLED_GENES = 40  # They give some ten thousand distant variants, and take sec
 SAMPLED_DISTANCE = 1_000_000  # the usual cis-window
 # A panel is called bad beyond these. One of the study's population stays far below them.
 MOST_MISFIT, MOST_CONTRADICTING, MOST_FREQUENCY_MISFIT = 0.06, 0.03, 0.1
+MOST_UNLINKED = 0.25
+LEAST_UNLINKED = 5  # pairs of variants
 MIN_DONORS = 200  # With fewer, a correlation near zero is off by more than 0.07.
 Tissue = dict[str, Any]  # as `ingest_source` describes it
 
@@ -105,6 +115,7 @@ def _survey(run: Run, tissues: list[Tissue], genes: pa.Table, panel: Panel) -> t
     """The tissues' null correlation and the panel's fit, from genes spread over the genome."""
     products = np.zeros((2, len(tissues), len(tissues)))
     excess = np.zeros(2)  # a sum, and the number of its terms
+    twins = np.zeros(3)
     n_removed = n_variants = 0
     sampled = np.unique(np.linspace(0, len(genes) - 1, SAMPLED_GENES).astype(int))
     for gene in genes.take(sampled).to_pylist():
@@ -112,14 +123,17 @@ def _survey(run: Run, tissues: list[Tissue], genes: pa.Table, panel: Panel) -> t
         window = panel[near(panel.sites.locus, np.array([middle]), SAMPLED_DISTANCE)]
         pos = window.sites.pos
         [statistics] = read_statistics(run, tissues, np.array([gene["rows"]]))
-        z = z_matrix(statistics, variant_keys(pos, window.sites.ref, window.sites.alt))
+        z, shares = z_and_shares(statistics, variant_keys(pos, window.sites.ref, window.sites.alt))
         known = np.flatnonzero(~np.isnan(z).all(axis=0) & window.is_common)
         if len(known) == 0:
             continue
-        z = z[:, known]
-        neighbours = find_neighbours(centred_dosages(window[known].read(), panel.n_donors))
+        z, shares = z[:, known], shares[:, known]
+        x = centred_dosages(window[known].read(), panel.n_donors)
+        twins += unlinked_twins(z, x)
+        neighbours = find_neighbours(x)
+        z = evened(z, shares, neighbours)
         removed = contradictions(z, neighbours)
-        excess += misfit(np.where(removed, np.nan, z), neighbours)
+        excess += misfit(np.where(removed | is_uneven(shares), np.nan, z), neighbours)
         products += null_products(z[:, ~removed], np.abs(pos[known] - gene["start"])[~removed])
         n_removed += int(removed.sum())
         n_variants += len(known)
@@ -127,15 +141,22 @@ def _survey(run: Run, tissues: list[Tissue], genes: pa.Table, panel: Panel) -> t
         "n_donors": panel.n_donors,
         "misfit": max(excess[0] / max(excess[1], 1), 0),
         "contradicting": n_removed / max(n_variants, 1),
+        "unlinked": _unlinked_share(*twins),
         "frequency_misfit": float(np.median([tissue["frequency_misfit"] for tissue in tissues])),
     }
     return null_correlation(products), fit
+
+
+def _unlinked_share(n_twins: float, n_unlinked: float, n_by_chance: float) -> float:
+    """Of the study's twins, those that the panel does not link; 0 unless they are clearly more than chance gives."""
+    return n_unlinked / n_twins if n_unlinked >= LEAST_UNLINKED + 2 * n_by_chance else 0.0
 
 
 def _warnings(fit: dict[str, Any], tissues: list[dict[str, Any]]) -> list[str]:
     limits = (
         ("misfit", MOST_MISFIT, "neighbours' z-scores differ by a variance of {:.2f} more than its LD allows"),
         ("contradicting", MOST_CONTRADICTING, "{:.0%} of the variants contradict their neighbours"),
+        ("unlinked", MOST_UNLINKED, "{:.0%} of the neighbours with one and the same z-score are not in LD in it"),
         ("frequency_misfit", MOST_FREQUENCY_MISFIT, "{:.0%} of the variants have another frequency"),
     )
     warnings = []

@@ -16,6 +16,7 @@ from ebtwas.arrays import Array
 from ebtwas.formats.statistics.eqtl import Pairs
 from ebtwas.formats.statistics.sample_sizes import from_few_people
 from ebtwas.formats.tables.annotation import Annotation, Locus
+from ebtwas.stats.quality.uneven_sizes import is_uneven
 from ebtwas.store.statistics import GENES_PER_GROUP, GeneStatistics, variant_keys
 from ebtwas.variants.eqtl import REASONS, PlacedPairs
 from ebtwas.variants.indexing import numbered, runs
@@ -28,6 +29,7 @@ RECORD = np.dtype([("gene", "i4"), ("row", "i4"), ("z", "f4"), ("se", "f4"), ("n
 CLEAR_Z = 5
 LEAST_KEPT_SHARE = 0.5
 CONFLICTING = "rows dropped: one variant has two different statistics"
+UNEVEN = "rows are from more or fewer people than their gene's median, which is allowed for"
 NO_POSITION = "genes have no position, and get the middle of their variants; --annotation gives it"
 
 
@@ -99,7 +101,10 @@ class TissueRows:
                     self.lost_leads.append(f"{name} (|z| falls from {self._strongest[name]:.1f} to {best_left:.1f})")
                 sites = panel.sites[kept["row"]]
                 locus = self._locus(name, sites, panel, annotation)
-                yield {"gene_id": name, **locus._asdict(), **_statistics(kept, sites).as_row()}
+                statistics = _statistics(kept, sites)
+                if statistics.shares is not None:
+                    self.counts[UNEVEN] += int(is_uneven(statistics.shares).sum())
+                yield {"gene_id": name, **locus._asdict(), **statistics.as_row()}
 
     def _consistent(self, records: Array, panel: Panel) -> Array:
         """One gene's rows, sorted by variant, without those that cannot stand beside the others."""
@@ -144,4 +149,6 @@ def _statistics(records: Array, sites: Sites) -> GeneStatistics:
     scale = float(np.median(spread[spread > 0])) if (spread > 0).any() else 1.0
     keys = variant_keys(sites.pos, sites.ref, sites.alt)
     order = np.argsort(keys)
-    return GeneStatistics(keys[order], (t / root * np.sqrt(size))[order], size, scale)
+    shares = records["n"][order] / size
+    z = (t / root * np.sqrt(size))[order]
+    return GeneStatistics(keys[order], z, size, scale, shares if is_uneven(shares).any() else None)

@@ -145,6 +145,8 @@ def fit_methods(
                 outcome = CONSTANT
             elif len(snps):
                 outcome = method.fit(given, options)
+                if isinstance(given, Marginals):
+                    given.require_possible(outcome.weights)
         except CannotFit as obstacle:
             outcome = str(obstacle)
         if isinstance(outcome, Estimate) and not np.isfinite(outcome.weights).all():

@@ -22,6 +22,7 @@ TOO_FEW_SAMPLES = 3
 MAX_CORRELATION = 0.999
 # Least squares gets a ridge of so many times `ld_error`. More biases the effects; less lets the inverse magnify errors.
 RIDGE_PER_LD_ERROR = 2
+TOO_MUCH_EXPLAINED = "the SNPs would explain more than all variance: the reference LD does not fit the statistics"
 
 
 def marginal_correlation(effect: Array, se: Array, dof: Array) -> Array:
@@ -52,7 +53,7 @@ def moments_from_summary(effect: Array, se: Array, dof: Array, reference: Array,
     moments = Moments(gram, np.nan_to_num(effect) * squares, yty, dof)
     fit = moments.least_squares
     if ((fit.whitened**2).sum(axis=1) >= yty[fit.usable]).any():
-        raise CannotFit("the SNPs would explain more than all variance: the reference LD does not fit the statistics")
+        raise CannotFit(TOO_MUCH_EXPLAINED)
     return moments
 
 
@@ -115,6 +116,15 @@ class Marginals:
         """Raise `CannotFit` unless some SNP varies and some tissue is active."""
         if not self.squares.any():
             raise CannotFit(NO_VARIATION)
+
+    def require_possible(self, weights: Array) -> None:
+        """Raise `CannotFit` if a model (tissues x SNPs) would vary more than expression does.
+
+        That happens when the panel lacks the study's LD, so that one signal counts many times.
+        """
+        used = np.flatnonzero(weights.any(axis=0))
+        if ((weights[:, used] @ self.x[:, used].T).std(axis=1) > self.scale).any():
+            raise CannotFit(TOO_MUCH_EXPLAINED)
 
     def take_snps(self, snps: Array, totals: object = None) -> "Marginals":
         """The data of the SNPs with these indexes. `totals` is of use to a `Training` only."""

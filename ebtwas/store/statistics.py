@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +28,7 @@ SCHEMA = pa.schema(
         "scale": pa.float64(),
         "keys": pa.binary(),
         "z": pa.binary(),
+        "shares": pa.binary(),  # Earlier releases wrote no such column.
     }
 )
 
@@ -38,12 +40,20 @@ class GeneStatistics:
     keys: Array  # sorted
     z: Array  # the correlation with ALT, times the root of n
     n: float
-    scale: float  # the SD of expression, in the input's units
+    scale: float  # the SD of expression in the input's units, if the donors are diploid and in Hardy-Weinberg balance
+    shares: Array | None = None  # each variant's sample size over n, unless all are alike
 
     def as_row(self) -> dict[str, object]:
         steps = np.diff(self.keys, prepend=0).astype("<i8")  # Steps compress better than positions.
         packed = {"keys": steps.tobytes(), "z": self.z.astype("<f4").tobytes()}
-        return {"n_variants": len(self.z), "n": self.n, "scale": self.scale, **packed}
+        shares = None if self.shares is None else self.shares.astype("<f2").tobytes()
+        return {"n_variants": len(self.z), "n": self.n, "scale": self.scale, **packed, "shares": shares}
+
+    @staticmethod
+    def of_row(row: dict[str, Any]) -> "GeneStatistics":
+        keys = np.frombuffer(row["keys"], "<i8").cumsum()
+        shares = np.frombuffer(row["shares"], "<f2") if row.get("shares") else None
+        return GeneStatistics(keys, np.frombuffer(row["z"], "<f4"), row["n"], row["scale"], shares)
 
 
 def variant_keys(pos: Array, ref: Array, alt: Array) -> Array:
@@ -62,20 +72,21 @@ def read_statistics(run: Run, tissues: Sequence[dict], rows: Array) -> list[list
     for index, (tissue, tissue_rows) in enumerate(zip(tissues, rows.T, strict=True)):
         with open_table(statistics_path(run, *tissue["file"])) as file:
             for group in np.unique(tissue_rows[tissue_rows >= 0] // GENES_PER_GROUP).tolist():
-                stored = file.read_row_group(group, ["keys", "z", "n", "scale"], use_threads=False).to_pylist()
+                stored = file.read_row_group(group, use_threads=False).to_pylist()
                 for gene in np.flatnonzero(tissue_rows // GENES_PER_GROUP == group):
-                    keys, z, n, scale = stored[tissue_rows[gene] % GENES_PER_GROUP].values()
-                    found[gene][index] = GeneStatistics(
-                        np.frombuffer(keys, "<i8").cumsum(), np.frombuffer(z, "<f4"), n, scale
-                    )
+                    found[gene][index] = GeneStatistics.of_row(stored[tissue_rows[gene] % GENES_PER_GROUP])
     return found
 
 
-def z_matrix(tissues: Sequence[GeneStatistics | None], keys: Array) -> Array:
-    """Tissues x these variants; NaN where there is no statistic."""
+def z_and_shares(tissues: Sequence[GeneStatistics | None], keys: Array) -> tuple[Array, Array]:
+    """Each is tissues x these variants. Where there is no statistic, z is NaN and the share of the sample size 1."""
     z = np.full((len(tissues), len(keys)), np.nan, np.float32)
-    for row, statistics in zip(z, tissues, strict=True):
+    shares = np.ones_like(z)
+    for tissue, statistics in enumerate(tissues):
         if statistics:
             at = np.minimum(np.searchsorted(statistics.keys, keys), len(statistics.keys) - 1)
-            np.copyto(row, statistics.z[at], where=statistics.keys[at] == keys)
-    return z
+            is_there = statistics.keys[at] == keys
+            np.copyto(z[tissue], statistics.z[at], where=is_there)
+            if statistics.shares is not None:
+                np.copyto(shares[tissue], statistics.shares[at], where=is_there)
+    return z, shares

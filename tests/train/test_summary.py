@@ -391,3 +391,19 @@ def test_fit_summary_takes_sample_sizes_from_a_table(simulated, pairs, tmp_path)
         ebtwas(*command, *options, "--out", tmp_path / "out")
         results.append(pd.read_csv(tmp_path / "out/weights.tsv", sep="\t").weight)
     assert_same(*results)
+
+
+def test_a_panel_without_the_studys_ld_draws_a_warning_and_gives_no_perfect_model(tmp_path):
+    rng = np.random.default_rng(0)
+    pos = 1000 * np.arange(1, 101)
+    records = [("chr1", at, ".", "A", "G", gt(rng.binomial(2, 0.4, 300))) for at in pos]
+    (tmp_path / "panel.vcf").write_text(vcf_text([f"P{at}" for at in range(300)], records))
+    z = np.where((pos > 40_000) & (pos <= 48_000), 12, rng.normal(size=100))
+    rows = {"gene_id": "G", "variant_id": [f"chr1_{at}_A_G" for at in pos], "tss_distance": pos - 50_000}
+    pd.DataFrame(rows).assign(slope=z / 12, slope_se=1 / 12, n=300).to_csv(
+        tmp_path / "Liver.txt", sep="\t", index=False
+    )
+    inputs = ["--summary", tmp_path / "Liver.txt", "--genotypes", tmp_path / "panel.vcf"]
+    log = ebtwas("run", *inputs, "--preset=finemap", "--folds=3", "--out", tmp_path / "run").stderr
+    assert "are not in LD in it" in log and "would explain more than all variance" in log
+    assert table(tmp_path / "run", "credible_sets").empty and table(tmp_path / "run", "scores").r2.max() < 0.5

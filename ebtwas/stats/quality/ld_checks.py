@@ -25,6 +25,7 @@ OUTLIER_ALLOWANCE = 2  # times the tissue's largest z^2: the rise in OUTLIER_CHI
 MEDIAN_CHI_SQUARE = 0.455  # of the null distribution, with one degree of freedom
 MAX_SQUARED_GAP = 25  # A gap between z-scores counts as at most 5, so that a few wild pairs cannot rule the misfit.
 TWIN_R2 = 0.95  # Such SNPs share nearly every effect, so only an error can part their z-scores.
+SAME_Z = 1e-3  # Two z-scores within this share of each other differ by rounding at most.
 PSEUDO_SQUARES = 200  # of z^2 without any error, so that a few weak twins condemn no panel
 NULL_Z = 3.5  # Only 1 in 2,000 null z-scores lies beyond, so leaving those out hardly narrows their distribution.
 NULL_DISTANCE = 400_000  # bases from the TSS. Further out there are fewer weak effects, but also fewer SNPs.
@@ -127,6 +128,23 @@ def twin_error(z: Array, neighbours: Neighbours) -> float:
     # Their own LD allows 1 - r^2, and real effects add about as much again.
     excess = (z - r * other) ** 2 - 2 * (1 - r * r)
     return max(float(excess[are_twins].sum() / (np.maximum(z * z, other * other)[are_twins].sum() + PSEUDO_SQUARES)), 0)
+
+
+def unlinked_twins(z: Array, x: Array) -> Array:
+    """Count the adjacent SNPs that have one |z| in every tissue, and so are twins in the study.
+
+    `z` is tissues x SNPs, with NaN where missing, and `x` the panel's dosages. The result is [twins, those of them that
+    the panel does not link, twins by chance or by rounding], to be added up over genes.
+    """
+    size = np.abs(z)
+
+    def are_twins(step: int) -> Array:
+        other = np.roll(size, -step, axis=1)
+        return (np.minimum(size, other) > 1).any(axis=0) & ~(np.abs(size - other) > SAME_Z * size).any(axis=0)
+
+    twins = np.flatnonzero(are_twins(1)[:-1])
+    r = np.vecdot(unit_rows(x[:, twins].T), unit_rows(x[:, twins + 1].T))
+    return np.array([len(twins), (r * r < LEAST_R2).sum(), are_twins(z.shape[1] // 2).sum()])
 
 
 def null_products(z: Array, distance: Array) -> Array:
