@@ -1,27 +1,31 @@
-"""cis-heritability by REML, in the leading principal components of a gene's window.
+"""cis-heritability by REML, from every SNP of a gene's window.
 
 After the covariates, a tissue's expression y has covariance s2 (h2 K + (1 - h2) I). K is the relatedness matrix of the
 standardised cis-SNPs, scaled to a mean diagonal of 1. In K's eigenbasis the squared coordinates u_i^2 of y are
-independent, with mean s2 (h2 lambda_i + 1 - h2), so REML is a reweighted regression of u^2 on lambda. The directions
-beyond the leading ones share their mean eigenvalue.
+independent, with mean s2 (h2 lambda_i + 1 - h2), so REML is a reweighted regression of u^2 on lambda. A large tissue
+takes only K's leading principal components, and the other directions share their mean eigenvalue.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal, lapack
 from scipy.special import ndtr
 
 from ebtwas.arrays import Array
 from ebtwas.stats.design import Design
+from ebtwas.stats.kernels.packed import Genotypes
 from ebtwas.stats.linear_algebra import orthonormal, unit_rows
-from ebtwas.stats.marginals import Marginals
 
-SNPS_PER_COMPONENT = 10  # They are evenly spaced, since neighbours in LD add little to K.
-# The next three trade time against the share of K that the components hold.
-COMPONENT_BUDGET = 56**3 * 32  # Eigendecompositions cost components^3 x tissues; this allows about 56 in 32 tissues.
-DONOR_BUDGET = 2_000_000  # Products with the genotypes cost components x donors.
-MOST_COMPONENTS = 200  # This bounds them whatever the budgets allow.
+EXACT_DONORS = 1000  # in a tissue. The time of its exact spectrum grows with their cube.
+EXACT_DONORS_IN_ALL = 3000  # in all such tissues together, whose K is held at once
+NODES = 40  # of the quadrature that stands for u^2. They give h2 to 1e-4.
+COMPONENTS = 200  # They hold about 95% of K in a human window of 2 Mb.
+LD_DONORS = 2000  # The components are found in so many, and then computed for all.
+CALLS_AT_ONCE = 8_000_000
 ITERATIONS = 25  # Each goes half of the way to its estimate, so 25 leave about 2^-25 of the start.
 MIN_DOF = 10  # With fewer, the standard error would cover most of the range of h2.
 MAX_WORKING_H2 = 0.99  # At 1, a direction with the eigenvalue zero would get an infinite weight.
@@ -37,93 +41,124 @@ class Heritability:
     pval: Array
 
 
-def _n_components(n_tissues: int, n_donors: int) -> int:
-    return min(int((COMPONENT_BUDGET / n_tissues) ** (1 / 3)), DONOR_BUDGET // n_donors, MOST_COMPONENTS)
+class Spectrum(NamedTuple):
+    """One tissue's eigenvalues of K, and for each the number of directions and the sum of u^2 that it stands for."""
+
+    values: Array
+    counts: Array
+    squares: Array
 
 
-def spaced(n_snps: int, n_tissues: int, n_donors: int) -> slice:
-    """An evenly spaced part of a window's SNPs, which is enough for its leading components."""
-    n_wanted = SNPS_PER_COMPONENT * _n_components(n_tissues, n_donors)
-    return slice(None, None, max(math.ceil(n_snps / n_wanted), 1))
-
-
-def components(x: Array, n_tissues: int) -> tuple[Array, float]:
-    """Orthogonal rows F over the donors with F'F near K, and the share of K's trace that they hold."""
-    unit = unit_rows(np.ascontiguousarray(x.T, np.float32))
-    unit = unit[unit.any(axis=1)]
-    count = min(_n_components(n_tissues, len(x)), *unit.shape)
-    if count == 0:
-        return np.zeros((1, len(x))), 1.0
-    start = unit
-    if count < len(unit):  # Sums of neighbours span more of K than single SNPs, and one power step sharpens them.
-        # Each SNP takes the sign of its correlation with the first of its group, so that they do not cancel.
-        sums = np.stack([np.copysign(1, group @ group[0]) @ group for group in np.array_split(unit, count)])
-        start = orthonormal(sums)[0] @ unit.T @ unit
-    basis = orthonormal(start)[0]
-    coordinates = (basis @ unit.T).astype(float)
-    values, vectors = np.linalg.eigh(coordinates @ coordinates.T / len(unit))
-    values = np.maximum(values, 0)
-    return (vectors * np.sqrt(values * len(x))).T @ basis, min(float(values.sum()), 1.0)
-
-
-def heritability(x: Array, y: Array, design: Design) -> Heritability:
+def heritability(x: Genotypes, y: Array, design: Design) -> Heritability:
     """Each tissue's h2, as a share of the variance that the covariates leave.
 
     `x` is donors x SNPs. `y` is tissues x donors, net of the covariates and zero where unmeasured.
     """
-    features, share = components(x, len(y))
-    explained = design.root @ (design.basis @ features.T)
-    grams = np.stack([features[:, rows] @ features[:, rows].T for rows in design.train]) - explained.mT @ explained
-    values, vectors = np.linalg.eigh(grams)
-    values = np.where(values > ZERO_COMPONENT * np.maximum(values[:, -1:], 1), values, 0)
-    squares = ((y @ features.T)[:, None] @ vectors)[:, 0] ** 2 / np.where(values > 0, values, np.inf)
-    return from_spectrum(values, squares, np.vecdot(y, y), design.dof, share)
+    is_usable = y.any(axis=1) & (design.dof >= MIN_DOF)
+    is_exact = is_usable & (design.train.sum(axis=1) <= EXACT_DONORS)
+    if design.train[is_exact].any(axis=0).sum() > EXACT_DONORS_IN_ALL:
+        is_exact[:] = False
+    spectra: dict[int, Spectrum] = {}
+    for find, is_wanted in ((_exact_spectra, is_exact), (_leading_spectra, is_usable & ~is_exact)):
+        if is_wanted.any():
+            spectra |= dict(find(x, y, design, np.flatnonzero(is_wanted)))
+    return _estimates(spectra, len(y))
 
 
-def summary_heritability(data: Marginals) -> Heritability:
-    """Each tissue's h2, as in `heritability`, from one gene's summary statistics.
-
-    The panel's components stand for the study's, and each one's correlation follows from the SNPs'.
-    """
-    features, share = components(data.x, len(data.z))
-    loadings = unit_rows(features).astype(np.float32) @ unit_rows(data.x.T).T
-    r = data.correlations @ (loadings / np.maximum(np.vecdot(loadings, loadings), 1e-9)[:, None]).T
-    dof = data.design.dof
-    values = np.vecdot(features, features) / len(data.x)
-    # The eigenvalues ascend. The leading ones may use half of a tissue's degrees of freedom.
-    rank = np.arange(len(values))[::-1]
-    kept = (values > ZERO_COMPONENT) & (rank < dof[:, None] // 2)
-    shares = share * (values * kept).sum(axis=1) / max(values.sum(), 1e-300)
-    return from_spectrum(dof[:, None] * values * kept, dof[:, None] * r**2 * kept, dof * data.active, dof, shares)
+def _standardised(x: Genotypes) -> Iterator[tuple[slice, Array]]:
+    """A few SNPs at a time, as rows of unit length over all donors."""
+    step = max(CALLS_AT_ONCE // len(x), 1)
+    for start in range(0, x.shape[1], step):
+        snps = slice(start, start + step)
+        yield snps, unit_rows(np.ascontiguousarray(np.asarray(x[:, snps]).T, np.float32))
 
 
-def from_spectrum(values: Array, squares: Array, total: Array, dof: Array, share: Array | float) -> Heritability:
-    """Eigenvalues and u^2 (tissues x components, zero where there is none), y'y, and the share of K they hold."""
-    usable = (total > 0) & (dof >= MIN_DOF) & values.any(axis=1)
-    share = np.broadcast_to(share, len(usable))[usable]
-    dof = dof[usable]
-    counts, values, squares = _with_remainder(values[usable], squares[usable], total[usable], dof, share)
-    result = np.full((3, len(usable)), np.nan)
-    result[:, usable] = _reml(counts, values, squares, dof)
+def _exact_spectra(x: Genotypes, y: Array, design: Design, tissues: Array) -> Iterator[tuple[int, Spectrum]]:
+    """A reduction to three diagonals that starts from y costs a fraction of the eigenvectors, and needs none."""
+    donors = np.flatnonzero(design.train[tissues].any(axis=0))
+    kernel = np.zeros((len(donors), len(donors)), np.float32)
+    for _, unit in _standardised(x):
+        rows = unit if len(donors) == len(x) else unit.take(donors, axis=1)
+        kernel += rows.T @ rows
+    for tissue in tissues:
+        have = np.flatnonzero(design.train[tissue, donors])
+        basis = (design.root[tissue] @ design.basis[tissue][:, donors[have]]).astype(np.float32)
+        own = kernel[have].take(have, axis=1)
+        whole_trace = own.trace()
+        along = basis @ own
+        along -= along @ basis.T @ basis / 2
+        bordered = np.zeros((len(have) + 1, len(have) + 1), np.float32)
+        bordered[1:, 1:] = own - np.r_[basis, along].T @ np.r_[along, basis]  # K net of the covariates
+        if not bordered.trace() > 100 * ZERO_COMPONENT * whole_trace:
+            continue
+        bordered[0, 1:] = y[tissue, donors[have]] / np.linalg.norm(y[tissue])
+        _, diagonal, beside, *_ = lapack.ssytrd(bordered.T, lower=1, lwork=32 * len(bordered), overwrite_a=1)
+        diagonal, beside = diagonal[1:].astype(float), beside[1:].astype(float)
+        values = lapack.dsterf(diagonal, beside)[0][-design.dof[tissue] :]
+        # The leading corner gives a Gauss quadrature of u^2 over the eigenvalues (Golub and Welsch 1969).
+        nodes, vectors = eigh_tridiagonal(diagonal[:NODES], beside[: NODES - 1])
+        counts = np.r_[np.ones(len(values)), np.zeros(len(nodes))]
+        yield tissue, Spectrum(np.maximum(np.r_[values, nodes], 0), counts, np.r_[0 * values, vectors[0] ** 2])
+
+
+def _snp_loadings(x: Genotypes) -> Array:
+    """Orthonormal rows over the standardised SNPs, which span their leading principal components."""
+    sampled = x[np.arange(0, len(x), math.ceil(len(x) / LD_DONORS))]
+    unit = unit_rows(np.ascontiguousarray(sampled.T, np.float32))
+    varies = unit.any(axis=1)
+    if varies.sum() <= COMPONENTS:
+        return np.eye(len(unit), dtype=np.float32)[varies]
+    # Sums of neighbours span more of K than single SNPs, and power steps sharpen them. Each SNP takes the sign of its
+    # correlation with the first of its group, so that they do not cancel.
+    groups = np.array_split(unit[varies], COMPONENTS)
+    start = np.stack([np.copysign(1, group @ group[0]) @ group for group in groups])
+    sharpened = orthonormal(orthonormal(start)[0] @ unit.T)[0] @ unit
+    return orthonormal(orthonormal(sharpened)[0] @ unit.T)[0]
+
+
+def _components(x: Genotypes, loadings: Array) -> tuple[Array, float]:
+    """Rows F over the donors with F'F near a multiple of K, and the share of K's trace that they hold."""
+    features = np.zeros((len(loadings), len(x)), np.float32)
+    n_varying = 0
+    for snps, unit in _standardised(x):
+        features += loadings[:, snps] @ unit
+        n_varying += unit.any(axis=1).sum()
+    return features, min(float(np.square(features).sum(dtype=float)) / max(n_varying, 1), 1.0)
+
+
+def _leading_spectra(x: Genotypes, y: Array, design: Design, tissues: Array) -> Iterator[tuple[int, Spectrum]]:
+    features, share = _components(x, _snp_loadings(x))
+    features = features.astype(float)
+    for tissue in tissues if len(features) else []:
+        own = features[:, design.train[tissue]]
+        explained = design.root[tissue] @ (design.basis[tissue][:, design.train[tissue]] @ own.T)
+        values, vectors = np.linalg.eigh(own @ own.T - explained.T @ explained)
+        kept = values > ZERO_COMPONENT * max(values[-1], 1)
+        if kept.any():
+            squares = (features @ y[tissue] @ vectors[:, kept]) ** 2 / values[kept] / (y[tissue] @ y[tissue])
+            yield tissue, _with_remainder(values[kept], squares, design.dof[tissue], share)
+
+
+def _with_remainder(values: Array, squares: Array, dof: int, share: float) -> Spectrum:
+    """Add one eigenvalue for all other directions. `squares` are shares of y'y, and `values` hold this `share` of K."""
+    n_rest = max(dof - len(values), 0)
+    rest_value = values.sum() * (1 / share - 1) / max(n_rest, 1)
+    rest_square = max(1 - squares.sum(), 0) if n_rest else 0
+    return Spectrum(np.r_[values, rest_value], np.r_[np.ones(len(values)), n_rest], np.r_[squares, rest_square])
+
+
+def _estimates(spectra: dict[int, Spectrum], n_tissues: int) -> Heritability:
+    result = np.full((3, n_tissues), np.nan)
+    if spectra:
+        padded = np.zeros((len(spectra), 3, max(len(spectrum.values) for spectrum in spectra.values())))
+        for rows, spectrum in zip(padded, spectra.values(), strict=True):
+            rows[:, : len(spectrum.values)] = spectrum
+        values, counts, squares = padded.transpose(1, 0, 2)
+        dof = counts.sum(axis=1)
+        # The eigenvalues and u^2 get a mean of 1.
+        values = values * (dof / np.vecdot(counts, values))[:, None]
+        result[:, list(spectra)] = _reml(counts, values, squares * dof[:, None], dof)
     return Heritability(*result)
-
-
-def _with_remainder(
-    values: Array, squares: Array, total: Array, dof: Array, share: Array
-) -> tuple[Array, Array, Array]:
-    """Add a column for all other directions, and scale the eigenvalues and u^2 to a mean of 1.
-
-    Returns how many directions each column stands for, then the eigenvalues and u^2.
-    """
-    n_rest = dof - (values > 0).sum(axis=1)
-    per_rest = (n_rest > 0) / np.maximum(n_rest, 1)
-    rest_value = values.sum(axis=1) * (1 / share - 1) * per_rest
-    rest_square = np.maximum(total - squares.sum(axis=1), 0) * per_rest
-    counts = np.column_stack([values > 0, np.maximum(n_rest, 0)])
-    values = np.column_stack([values, rest_value])
-    values *= (dof / np.vecdot(counts, values))[:, None]
-    squares = np.column_stack([squares, rest_square]) * (dof / total)[:, None]
-    return counts, values, squares
 
 
 def _reml(counts: Array, values: Array, squares: Array, dof: Array) -> tuple[Array, Array, Array]:
@@ -135,12 +170,13 @@ def _reml(counts: Array, values: Array, squares: Array, dof: Array) -> tuple[Arr
     excess = values - 1
     working_h2 = np.zeros(len(dof))
     for _ in range(ITERATIONS):
-        weights = counts / (1 + working_h2[:, None] * excess) ** 2
+        precision = 1 / (1 + working_h2[:, None] * excess) ** 2
+        weights = counts * precision
         mean_excess = np.vecdot(weights, excess) / weights.sum(axis=1)
-        mean_square = np.vecdot(weights, squares) / weights.sum(axis=1)
+        mean_square = np.vecdot(precision, squares) / weights.sum(axis=1)
         centred = excess - mean_excess[:, None]
         information = np.maximum(np.vecdot(weights, centred**2), 1e-12)
-        slope = np.vecdot(weights, centred * squares) / information  # s2 h2
+        slope = np.vecdot(precision, centred * squares) / information  # s2 h2
         intercept = mean_square - slope * mean_excess  # s2
         h2 = np.clip(slope / np.maximum(intercept, 1e-12), -1, 1)
         working_h2 = (working_h2 + np.clip(h2, 0, MAX_WORKING_H2)) / 2
@@ -152,6 +188,6 @@ def _reml(counts: Array, values: Array, squares: Array, dof: Array) -> tuple[Arr
 
 def _likelihood_ratio(counts: Array, squares: Array, variance: Array, dof: Array) -> Array:
     """Twice the log likelihood ratio of these relative variances against equal ones, each at its best s2."""
-    scale = np.vecdot(counts, squares / variance) / dof
-    log_determinant = np.vecdot(counts, np.log(np.where(counts > 0, variance, 1)))
+    scale = (squares / variance).sum(axis=1) / dof
+    log_determinant = np.vecdot(counts, np.log(variance))
     return np.maximum(-log_determinant - dof * np.log(scale), 0)

@@ -4,6 +4,7 @@ from helpers import linked_dosages
 from scipy.linalg import null_space
 from scipy.optimize import minimize_scalar
 
+from ebtwas.stats import heritability as module
 from ebtwas.stats.design import make_design
 from ebtwas.stats.heritability import heritability
 from ebtwas.stats.training import adjust_expression
@@ -20,9 +21,11 @@ def traits(rng, h2, n_traits, n_donors, n_snps):
     return heritability(x, adjust_expression(y, [design])[0][0], design), standard, known, observed, y
 
 
-def test_it_is_reml():
-    estimate, standard, known, observed, y = traits(np.random.default_rng(0), 0.4, 3, 150, 40)
-    for h2, have, values in zip(estimate.h2, observed, y, strict=True):
+@pytest.mark.parametrize(("n_tissues", "n_snps", "exact_donors"), [(3, 40, 1000), (49, 900, 1000), (3, 40, 0)])
+def test_it_is_reml(n_tissues, n_snps, exact_donors, monkeypatch):
+    monkeypatch.setattr(module, "EXACT_DONORS", exact_donors)
+    estimate, standard, known, observed, y = traits(np.random.default_rng(0), 0.4, n_tissues, 150, n_snps)
+    for h2, have, values in zip(estimate.h2[:3], observed, y, strict=False):
         contrasts = null_space(np.column_stack([np.ones(150), known])[have].T).T
         kernel, u = (projected := contrasts @ standard[have]) @ projected.T, contrasts @ values[have]
 
@@ -33,9 +36,22 @@ def test_it_is_reml():
         assert h2 == pytest.approx(minimize_scalar(deviance, bounds=(0, 0.99)).x, abs=1e-3)
 
 
+def test_components_from_some_donors_come_close_to_exact(monkeypatch):
+    exact = traits(np.random.default_rng(2), 0.3, 12, 900, 600)[0].h2
+    for name, value in {"EXACT_DONORS": 0, "LD_DONORS": 450, "CALLS_AT_ONCE": 100_000}.items():
+        monkeypatch.setattr(module, name, value)
+    difference = traits(np.random.default_rng(2), 0.3, 12, 900, 600)[0].h2 - exact
+    assert difference.any() and np.sqrt(np.mean(difference**2)) < 0.025
+
+
+def test_snps_that_do_not_vary_give_no_estimate():
+    y = np.random.default_rng(3).normal(size=(2, 50))
+    assert np.isnan(heritability(np.ones((50, 4), np.float32), y, make_design(np.ones(y.shape, bool))).h2).all()
+
+
 @pytest.mark.parametrize("h2", [0, 0.2])
 def test_it_is_unbiased_with_a_true_se_and_keeps_its_level(h2):
-    estimate = traits(np.random.default_rng(1), h2, 500, 300, 400)[0]  # with far fewer components than SNPs
+    estimate = traits(np.random.default_rng(1), h2, 500, 300, 400)[0]
     assert estimate.h2.mean() == pytest.approx(h2, abs=0.012)
     assert estimate.se.mean() == pytest.approx(estimate.h2.std(), rel=0.2)
     assert (estimate.pval < 0.05).mean() > 0.7 if h2 else 0.015 < (estimate.pval < 0.05).mean() < 0.07
