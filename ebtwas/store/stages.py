@@ -57,7 +57,7 @@ STAGES = {
         prior="prior",
         carry_over="carry-over",
     ),
-    "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",)),
+    "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",), revision=2),
     "cv": Stage(
         "cv",
         inputs=("plan",),
@@ -67,6 +67,7 @@ STAGES = {
         methods="scored_methods",
         prior="fold-priors",
         carry_over="fold-carry-overs",
+        revision=2,
     ),
 }
 # A block has a file of these only if it has rows, and format 1 has none.

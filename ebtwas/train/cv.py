@@ -1,6 +1,7 @@
 """`cv`: out-of-fold predictions and their scores. Each fold repeats all that looks at expression."""
 
 from dataclasses import asdict, replace
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +9,7 @@ import pyarrow as pa
 from ebtwas.stats.fitting import cross_validate
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.selection import select
+from ebtwas.stats.window_test import TRUSTED_P, bounded
 from ebtwas.store.blocks import Block, assigned_snps
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
@@ -41,12 +43,19 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
             chosen = [snps for snps, _ in select([split.data for split in loaded.splits], selection)]
         else:
             chosen = [np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, []))] * settings.folds
+        gene_models = outside.of(loaded) if outside else None
         if outside:
-            gene_models = outside.of(loaded)
             options = [replace(part, outside=gene_models) for part in options]
+        window_p = cache(partial(cohort.window_p, loaded))
         scored = np.flatnonzero(np.any([split.data.active for split in loaded.splits], axis=0))
         for name, result in cross_validate(loaded.splits, chosen, methods, options).items():
             columns = {**asdict(result.scores), "folds_with_model": result.folds_with_model, "tissue": tissue_names}
+            if (columns["pval"] < TRUSTED_P).any():
+                if gene_models and METHODS[name].borrows:
+                    bound = cohort.window_p(loaded, gene_models.predicted[gene_models.sd > 0])
+                else:
+                    bound = window_p()
+                columns["pval"] = bounded(columns["pval"], bound)
             columns = {column: values[scored] for column, values in columns.items()}
             rows.add(len(scored), {"gene_id": loaded.gene.gene_id, "method": name, **columns})
     return {"scores": rows.table()}

@@ -12,11 +12,12 @@ import pyarrow.parquet as pq
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes.calls import centred_dosages, hard_calls
 from ebtwas.stats.design import Design, make_design, snp_squares
-from ebtwas.stats.fitting import make_splits
-from ebtwas.stats.heritability import Heritability, heritability, spaced
+from ebtwas.stats.fitting import Split, make_splits
+from ebtwas.stats.heritability import Heritability, heritability
 from ebtwas.stats.kernels.packed import Genotypes, PackedCalls
 from ebtwas.stats.selection import marginal_z
-from ebtwas.stats.training import Training, adjust_expression
+from ebtwas.stats.training import Training, adjust_expression, unit_products
+from ebtwas.stats.window_test import normal_scores, window_p, z_of
 from ebtwas.store.blocks import Gene
 from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, tissue_path
 from ebtwas.store.parquet import open_table, read_table
@@ -85,14 +86,32 @@ class DonorCohort:
 
     def heritability(self, genes: Sequence[Gene]) -> Iterator[Heritability]:
         for gene, expression in zip(genes, self.expression(genes), strict=True):
-            variants = self.variants.read(gene.candidates()[spaced(gene.n_candidates, *self.observed.shape)])
-            x = np.asarray(_genotypes(variants, self.variants.n_donors, pack_from=0))
+            variants = self.variants.read(gene.candidates())
+            x = _genotypes(variants, self.variants.n_donors, pack_from=0)
             yield heritability(x, *self.adjusted(expression))
 
     def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
         """Tissues x variants, which `filter` need not have kept; NaN where there is no test."""
         x = centred_dosages(variants, self.variants.n_donors)
         return marginal_z(Training(x, *self.adjusted(self.expression([gene])[0]), np.zeros(len(variants))))
+
+    def window_p(self, loaded: GeneData, outside: Array | None = None) -> Array:
+        """From a gene that is loaded with all its folds. `outside` is predictors x donors, which others have fitted."""
+        splits = [split for split in loaded.splits if isinstance(split, Split)]
+        is_scored = np.any([split.held_out for split in splits], axis=0)
+        design = self.design.restrict(_usable_donors(is_scored))
+        y = normal_scores(splits[0].target, is_scored, design)
+        # The folds have each SNP's variance after the covariates already, and their mean is close to that of all.
+        fold_dof = np.maximum(sum(split.data.design.dof for split in splits), 1)
+        squares = sum(split.data.squares for split in splits) * (design.dof / fold_dof)[:, None]
+        z = z_of(unit_products(y[None], splits[0].data.x)[0], squares, design.dof)
+        outside_z = None
+        if outside is not None:
+            outside_squares = snp_squares([design], outside.T.astype(np.float32))[0]
+            outside_z = z_of(y @ outside.T, outside_squares, design.dof)
+        correlation = y @ y.T
+        np.fill_diagonal(correlation, 1)
+        return window_p(z, correlation, loaded.data.distance, outside_z)
 
     def load(
         self, genes: Sequence[Gene], folds: Folds = (None,), snps: Sequence[Array] | None = None

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,13 +10,16 @@ import pyarrow as pa
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes.calls import centred_dosages
 from ebtwas.stats.fitting import ThinnedSplit
-from ebtwas.stats.heritability import Heritability, spaced, summary_heritability
+from ebtwas.stats.heritability import Heritability
 from ebtwas.stats.marginals import Marginals
 from ebtwas.stats.quality.ld_checks import Neighbours, contradictions, filled, find_neighbours
+from ebtwas.stats.quality.uneven_sizes import evened
+from ebtwas.stats.summary_heritability import summary_heritability
+from ebtwas.stats.window_test import window_p
 from ebtwas.store.blocks import Gene
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SITE
-from ebtwas.store.statistics import GeneStatistics, read_statistics, variant_keys, z_matrix
+from ebtwas.store.statistics import GeneStatistics, read_statistics, variant_keys, z_and_shares
 from ebtwas.store.variants import VariantStore
 from ebtwas.train.gene_data import Folds, GeneData
 from ebtwas.variants.sites import Genome
@@ -40,14 +44,19 @@ class SummaryCohort:
         for loaded in self.load(genes):
             assert isinstance(loaded.data, Marginals)
             usable = np.flatnonzero(loaded.data.squares.any(axis=0))
-            sampled = usable[spaced(len(usable), len(self.tissues), self.variants.n_donors)]
-            yield summary_heritability(loaded.data.take_snps(sampled))
+            yield summary_heritability(loaded.data.take_snps(usable))
 
     def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
-        z = z_matrix(self._statistics([gene])[0], _keys(variants))
         neighbours = find_neighbours(centred_dosages(variants, self.variants.n_donors))
+        z = evened(*z_and_shares(self._statistics([gene])[0], _keys(variants)), neighbours)
         z[:, contradictions(z, neighbours)] = np.nan
         return filled(z, neighbours)
+
+    def window_p(self, loaded: GeneData, outside: Array | None = None) -> Array:
+        """From a gene that is loaded with all its folds, whose thinned z-scores add up to the whole."""
+        folds = [split.data for split in loaded.splits if isinstance(split, ThinnedSplit)]
+        z = sum(fold.z for fold in folds) / np.sqrt(len(folds) * (len(folds) - 1))
+        return window_p(z * (loaded.data.squares > 0), self._correlation, loaded.data.distance)
 
     def load(
         self, genes: Sequence[Gene], folds: Folds = (None,), snps: Sequence[Array] | None = None
@@ -60,12 +69,14 @@ class SummaryCohort:
         x = centred_dosages(variants, self.variants.n_donors)
         x -= x.mean(axis=0)
         keys = _keys(variants)
+        sd_ratios = _sd_ratios(x, variants["af"].to_numpy())
         neighbours = find_neighbours(x)
         sites = {name: variants[name].to_numpy() for name in SITE}
         for number, (gene, statistics) in enumerate(zip(genes, self._statistics(genes), strict=True)):
             at = np.searchsorted(union, gene.candidates())
             distance = gene.distance(sites["pos"][at])
             data, n_removed = self._marginals(statistics, keys[at], x[:, at], neighbours.within(at), distance)
+            data = _in_units_of_expression(data, sd_ratios[at])
             if snps is not None:
                 wanted = np.searchsorted(gene.candidates(), snps[number])
                 data = data.take_snps(wanted)
@@ -86,7 +97,7 @@ class SummaryCohort:
         self, statistics: list[GeneStatistics | None], keys: Array, x: Array, neighbours: Neighbours, distance: Array
     ) -> tuple[Marginals, int]:
         """One gene's data, and how many variants were removed for contradicting their neighbours."""
-        z = z_matrix(statistics, keys)
+        z = evened(*z_and_shares(statistics, keys), neighbours)
         removed = contradictions(z, neighbours)
         z[:, removed] = np.nan
         x[:, np.isnan(z).all(axis=0)] = 0
@@ -94,6 +105,19 @@ class SummaryCohort:
         sizes[np.isnan(z).all(axis=1)] = 0
         data = Marginals(x, filled(z, neighbours), sizes, scale, self._correlation, self._ld_error, distance)
         return data, int(removed.sum())
+
+
+def _sd_ratios(x: Array, af: Array) -> Array:
+    """Each SNP's SD in the panel over that under Hardy-Weinberg: 1.41 in inbred lines, and 0.71 in haploids."""
+    return np.sqrt(np.einsum("np,np->p", x, x) / len(x) / np.maximum(2 * af * (1 - af), 1e-12))
+
+
+def _in_units_of_expression(data: Marginals, sd_ratios: Array) -> Marginals:
+    """The stored SD of expression is for Hardy-Weinberg, and 1 exactly where the statistics had no units."""
+    ratios = sd_ratios[data.squares.any(axis=0)]
+    if len(ratios) == 0:
+        return data
+    return replace(data, scale=np.where(data.scale == 1, 1, data.scale * np.median(ratios)))
 
 
 def _keys(variants: pa.Table) -> Array:
