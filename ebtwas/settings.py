@@ -60,7 +60,7 @@ class Settings:
     min_imputation_r2: float | None = _setting(
         None, float, "genotypes", "Drop variants imputed less well.", range=(0, 1)
     )
-    sample_map: str | None = _setting(None, Path, "expression", "Table of sample ID and donor ID.")
+    sample_map: str | None = _setting(None, Path, "expression", "Table of sample, donor and, if wanted, tissue.")
     annotation: str | None = _setting(None, Path, "expression", "GTF, BED or table: gene positions and symbols.")
     sample_sizes: str | None = _setting(None, Path, "expression", "Table of tissue and n, for --summary.")
     inverse_normal: bool = _setting(False, bool, "expression", "Rank-normalise each gene in each tissue.")

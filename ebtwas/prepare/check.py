@@ -15,6 +15,7 @@ from ebtwas.formats.tables import lists
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_similarity
+from ebtwas.formats.tables.sample_map import MapRow, donors_in, read_sample_map, unused_tissues
 from ebtwas.formats.tables.sites import read_rsids
 from ebtwas.prepare.donors import DonorFinder, Tissue, folds_from_file, join_tissue, too_small
 from ebtwas.prepare.outside_checks import check_borrowed
@@ -137,7 +138,7 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     genotypes: list[GenotypeFile] = []
     tissue_paths: dict[str, list[Path]] = {}
     covariates: dict[str, Path] = {}
-    sample_map: dict[str, str] = {}
+    sample_map: list[MapRow] = []
     with problems.collect():
         genotypes = open_genotypes(inputs.genotypes)
     with problems.collect():
@@ -147,7 +148,13 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
         covariates = pair_covariates(first_paths, inputs.covariates, problems)
     if settings.sample_map:
         with problems.collect():
-            sample_map = lists.read_sample_map(Path(settings.sample_map))
+            sample_map = read_sample_map(Path(settings.sample_map))
+    genotyped = genotypes[0].samples if genotypes else []
+    if unused := unused_tissues(sample_map, list(tissue_paths), genotyped):
+        log.warn(
+            f"{settings.sample_map}: the rows of {examples(unused)} are not used, since the tissues are "
+            f"{examples(tissue_paths)}."
+        )
     annotation = _open_annotation(settings, problems)
     check_lists(settings, problems)
 
@@ -157,7 +164,7 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     for name, paths in tissue_paths.items():
         with problems.collect():
             files = _open_tissue(paths)
-            finder = _donor_finder(genotypes, files[0], sample_map)
+            finder = _donor_finder(genotypes, files[0], donors_in(name, sample_map, genotyped))
             tissue = join_tissue(name, files[0], covariates.get(name), finder, problems)
             expression_files += files
             if not files[0].has_positions and not settings.annotation:

@@ -12,6 +12,7 @@ from ebtwas.formats.names import match_ids
 from ebtwas.formats.tables.covariates import read_covariates
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.lists import read_folds
+from ebtwas.formats.tables.sample_map import DROP
 from ebtwas.settings import Settings
 from ebtwas.stats.design import covariate_basis
 from ebtwas.stats.training import MIN_DOF
@@ -27,6 +28,7 @@ class Tissue:
     covariates: Array  # donors x covariates
     covariate_names: list[str]
     counts: dict[str, int]
+    sample_names: dict[str, str]  # by donor, where they differ
     more_files: tuple[Path, ...] = ()  # the other chromosomes, with the same samples
 
 
@@ -46,7 +48,7 @@ class DonorFinder:
         names = self.names(samples)
         distinct = list(dict.fromkeys(names))
         found = dict(zip(distinct, match_ids(distinct, self.donors), strict=True))
-        return [found[name] for name in names]
+        return [None if name == DROP else found[name] for name in names]
 
     def by_donor(self, path: Path, samples: Sequence[str]) -> dict[str, int]:
         """Each donor's place among the samples."""
@@ -68,7 +70,10 @@ def join_tissue(
     columns = finder.by_donor(file.path, file.samples)
     if not columns:
         raise _no_shared_donor(file, covariate_file, finder, problems)
-    counts = {"samples were dropped: no genotypes": len(file.samples) - len(columns)}
+    n_unwanted = finder.names(file.samples).count(DROP)
+    counts = {"samples were dropped: no genotypes": len(file.samples) - len(columns) - n_unwanted}
+    if n_unwanted:
+        counts["samples were dropped: the sample map says so"] = n_unwanted
     donors = sorted(columns)
     values = np.empty((len(donors), 0))
     names: list[str] = []
@@ -89,7 +94,9 @@ def join_tissue(
         counts["covariate columns are constant or collinear, and ignored"] = values.shape[1] - rank
     spellings = finder.names([file.samples[columns[donor]] for donor in donors])
     counts["IDs matched only after ignoring case, punctuation or leading zeros"] = len(set(spellings) - set(donors))
-    return Tissue(name, file.path, covariate_file, donors, [columns[donor] for donor in donors], values, names, counts)
+    places = [columns[donor] for donor in donors]
+    samples = {donor: file.samples[at] for donor, at in zip(donors, places, strict=True) if file.samples[at] != donor}
+    return Tissue(name, file.path, covariate_file, donors, places, values, names, counts, samples)
 
 
 def _no_shared_donor(

@@ -209,5 +209,6 @@ def _describe(tissue: Tissue, path: Path) -> dict[str, Any]:
         "name": tissue.name,
         "n_donors": len(tissue.donors),
         "n_genes": pq.read_metadata(path).num_rows,
+        "sample_names": tissue.sample_names,
         **json.loads(stamps(path)["facts"]),
     }

@@ -15,8 +15,11 @@ DONOR_LABELS = ("donorid", "donor", "subjid", "subjectid", "subject", "participa
 HEADER_WITHIN = 5  # lines: room for a short title, with little chance of taking an ID further down for a header
 
 
-def _columns(path: Path, labels: Sequence[Sequence[str]]) -> Iterator[Row]:
-    """The columns that a header names, or else the first ones. `labels` has the known names of each."""
+def id_columns(path: Path, labels: Sequence[Sequence[str]], optional: Sequence[str] = ()) -> Iterator[Row]:
+    """The columns that a header names, or else the first ones. `labels` has the known names of each.
+
+    `optional` has those of one more, which comes last, and is blank where the file or a line lacks it.
+    """
     source = Delimited(path)
     head = list(islice(source.cells(), HEADER_WITHIN + 2))  # The last of these is data, and shows the width.
     width = len(head[-1][1])
@@ -25,14 +28,21 @@ def _columns(path: Path, labels: Sequence[Sequence[str]]) -> Iterator[Row]:
     else:
         header_line = 0
         indexes = [1] if ".bim" in path.suffixes else list(range(len(labels)))
+    with_optional = _find_header(head[:HEADER_WITHIN], [*labels, optional], width)
+    extra = with_optional[1][-1] if with_optional else (None if header else len(labels))
     first_line, first_cells = head[0]
     has_title = len(labels) > 1 and len(first_cells) != width
+    if optional and {len(first_cells), width} == {len(labels), len(labels) + 1}:
+        has_title = False
     for line, cells in source.cells():
         if line <= header_line or (has_title and line == first_line) or cells[0].startswith("#"):
             continue
         if len(cells) <= max(indexes) or not all(cells[index] for index in indexes):
             raise InputError(f"{path}, line {line}: a cell is missing. Give {len(labels)} ID(s) on each line.")
-        yield line, [cells[index] for index in indexes]
+        found = [cells[index] for index in indexes]
+        if optional:
+            found.append(cells[extra] if extra is not None and extra < len(cells) else "")
+        yield line, found
 
 
 def _find_header(rows: Sequence[Row], labels: Sequence[Sequence[str]], width: int) -> tuple[int, list[int]] | None:
@@ -50,28 +60,20 @@ def _find_header(rows: Sequence[Row], labels: Sequence[Sequence[str]], width: in
 
 
 def read_variant_list(path: Path) -> Iterator[str]:
-    return (cells[0] for _, cells in _columns(path, [VARIANT_LABELS]))
+    return (cells[0] for _, cells in id_columns(path, [VARIANT_LABELS]))
 
 
 def read_gene_list(path: Path) -> list[str]:
-    return [cells[0] for _, cells in _columns(path, [GENE_LABELS])]
+    return [cells[0] for _, cells in id_columns(path, [GENE_LABELS])]
 
 
 def read_gene_snps(path: Path) -> list[tuple[str, str]]:
-    return [(gene, variant) for _, (gene, variant) in _columns(path, [GENE_LABELS, VARIANT_LABELS])]
-
-
-def read_sample_map(path: Path) -> dict[str, str]:
-    donors: dict[str, str] = {}
-    for line, (sample, donor) in _columns(path, [SAMPLE_LABELS, DONOR_LABELS]):
-        if donors.setdefault(sample, donor) != donor:
-            raise InputError(f"{path}, line {line}: sample '{sample}' has a second donor. Keep one.")
-    return donors
+    return [(gene, variant) for _, (gene, variant) in id_columns(path, [GENE_LABELS, VARIANT_LABELS])]
 
 
 def read_sample_sizes(path: Path) -> dict[str, float]:
     sizes = {}
-    for line, (tissue, cell) in _columns(path, [("tissue", "datasetid", "name"), ("n", "samplesize", "nsamples")]):
+    for line, (tissue, cell) in id_columns(path, [("tissue", "datasetid", "name"), ("n", "samplesize", "nsamples")]):
         cell = cell.removesuffix(".0")
         if not cell.isdecimal() or int(cell) < 3 or tissue in sizes:
             raise InputError(f"{path}, line {line}: give each tissue once, with a whole number of 3 or more people.")
@@ -82,7 +84,7 @@ def read_sample_sizes(path: Path) -> dict[str, float]:
 def read_folds(path: Path) -> dict[str, int]:
     """Each donor's fold, numbered from 0 in the order of the labels."""
     labels: dict[str, str] = {}
-    for line, (donor, fold) in _columns(path, [(*DONOR_LABELS, *SAMPLE_LABELS, "id"), ("fold", "folds", "group")]):
+    for line, (donor, fold) in id_columns(path, [(*DONOR_LABELS, *SAMPLE_LABELS, "id"), ("fold", "folds", "group")]):
         if is_missing(fold):
             raise InputError(f"{path}, line {line}: the fold of '{donor}' is missing. Give one, or remove the row.")
         if labels.setdefault(donor, fold) != fold:
