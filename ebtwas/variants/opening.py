@@ -86,6 +86,7 @@ def look_up(
     *,
     use_ds: bool = True,
     keep_failed: bool = False,
+    donors: Sequence[str] | None = None,
 ) -> Iterator[Panel]:
     """A panel of the variants at these sites, perhaps with others at their positions, and of those with these IDs."""
     pos = sites["pos"].to_numpy()
@@ -93,7 +94,7 @@ def look_up(
     if ids is None:  # An index can then skip most of a file. It knows nothing of IDs.
         keys = coded(sites["chrom"], chromosome_key, object)
         wanted = {key: pos[keys == key] for key in set(keys)}
-    pieces = split_into_pieces(files, files[0].samples, use_ds, wanted=wanted)
+    pieces = split_into_pieces(files, donors or files[0].samples, use_ds, wanted=wanted)
     with _copied(label, pieces, files[0], _Named(np.unique(pos), ids), keep_failed, jobs) as panel:
         yield panel
 
@@ -118,7 +119,7 @@ def _copied(
         results = run_tasks(label, "pieces of genotypes", _copy_piece, tasks, jobs)
         log.say_counts(label, sum((counts for counts, _ in results), Counter()))
         genome = Genome(name for _, chromosomes in results for name in chromosomes)
-        yield _index(file.path, paths, genome, len(file.samples), None, keep_failed)
+        yield _index(file.path, paths, genome, len(pieces[0].reading.columns), None, keep_failed)
 
 
 def _copy_piece(piece: Piece, pick: _ForLd | _Named, keep_failed: bool, path: Path) -> tuple[Counter[str], list[str]]:

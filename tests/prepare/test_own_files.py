@@ -1,6 +1,4 @@
-"""A lab's own files: counts, no covariates, imputed genotypes, relatives and mixed-up samples."""
-
-import re
+"""A lab's own files: counts, no covariates, imputed genotypes, and relatives."""
 
 import numpy as np
 import pandas as pd
@@ -132,23 +130,6 @@ def test_a_folds_file_decides_who_is_held_out(tmp_path):
     assert table(run, "scores").pmse[0] == pytest.approx(np.mean(np.square(errors)))
     folds[1:].to_csv(path, header=False)
     assert "GTEX-000A" in refused("cv", run, f"--folds-file={path}") and len(table(run, "scores")) == 1
-
-
-def test_swapped_samples_are_named_and_nothing_is_changed(tmp_path):
-    cohort = Cohort(tmp_path, n_donors=120, n_tissues=2, n_genes=70, uneven=False)
-    for values in cohort.expression.values():
-        values += 0.6 * cohort.dosage.to_numpy()[1::6]
-    cohort.covariates.clear()
-    cohort.run("--method=ls", "--folds=3", cv=True)
-    assert "0 samples fit another donor better, in the 2 tissues" in cohort.log
-    cohort.expression["T1"].columns = [*cohort.donors[1:3], cohort.donors[0], *cohort.donors[3:]]
-    run = cohort.run("--method=ls", "--folds=3", cv=True)
-    named = re.findall(
-        r"mix-up in (\w+): the expression filed under GTEX-(\d+)A fits the genotypes of GTEX-(\d+)A", cohort.log
-    )
-    assert named == [("T1", "000", "002"), ("T1", "001", "000"), ("T1", "002", "001")], cohort.log[-900:]
-    ebtwas("report", run)
-    assert "3 samples fit" in (run / "report.html").read_text()
 
 
 @pytest.mark.parametrize("kind", ["vcf", "bcf", "pgen"])

@@ -1,18 +1,21 @@
 """Check each sample against every donor's predicted expression. Nothing is changed."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from ebtwas import log
 from ebtwas.arrays import Array
+from ebtwas.downstream.report.other_donors import OtherDonors
 from ebtwas.formats.genotypes.calls import dosages
 from ebtwas.models.interface import Choice, GeneModel
 from ebtwas.models.trained import RunModels
 from ebtwas.stats.design import covariate_basis
-from ebtwas.stats.quality.mixups import find_mixups
+from ebtwas.stats.quality.mixups import NOBODY, Verdict, find_mixups
 from ebtwas.store.blocks import read_plan
 from ebtwas.store.run import Run
 from ebtwas.train.donor_cohort import DonorCohort
@@ -28,8 +31,10 @@ SHOWN = 30  # The log stays short, and the report lists them all.
 class Mixup:
     tissue: str
     sample: str  # the donor that it is filed under
-    donor: str  # that it fits
+    donor: str  # that it fits; blank for nobody
     log_odds: float
+    donor_has_sample: bool = False  # in this tissue
+    in_all_tissues: bool = False  # that were checked and have the labelled donor, if those are several
 
 
 def mixups(run: Run) -> tuple[list[Mixup], int]:
@@ -40,11 +45,24 @@ def mixups(run: Run) -> tuple[list[Mixup], int]:
     cohort = DonorCohort(run)
     chosen = list(models)
     expression = _expression(run, cohort, chosen)
-    predicted = _predicted(cohort, chosen, models.indexes)
+    variants = cohort.variants.read(models.indexes)
     donors = run.record("expression")["donors"]
-    found = []
-    n_checked = 0
-    for at, (tissue, observed) in enumerate(zip(cohort.tissues, cohort.observed, strict=True)):
+    predicted = _predicted(cohort, chosen, len(donors), lambda snps: dosages(variants.take(snps), len(donors)))
+    verdicts = _search(cohort, expression, predicted)
+    # Reading the genotype files again is slow, and is of use only for a sample that no stored donor explains.
+    if any(verdict.donor == NOBODY for found in verdicts.values() for verdict in found):
+        others = OtherDonors(run, variants)
+        if others.names:
+            donors = [*donors, *others.names]
+            more = _predicted(cohort, chosen, len(others.names), others.dosages)
+            verdicts = _search(cohort, expression, np.concatenate([predicted, more], axis=2))
+    return _described(cohort, verdicts, donors), len(verdicts)
+
+
+def _search(cohort: DonorCohort, expression: Array, predicted: Array) -> dict[int, list[Verdict]]:
+    """For each tissue that can be checked. A verdict's sample is the number of the donor that it is filed under."""
+    verdicts = {}
+    for at, observed in enumerate(cohort.observed):
         sample_donors = np.flatnonzero(observed)
         usable = np.flatnonzero(predicted[:, at, sample_donors].std(axis=1) > 0)
         if len(usable) < LEAST_GENES:
@@ -53,10 +71,30 @@ def mixups(run: Run) -> tuple[list[Mixup], int]:
         views = _views(expression[:, at, sample_donors], cohort.design.basis[at][:, sample_donors])
         searches = [find_mixups(view[usable], predicted[usable, at], sample_donors) for view in views]
         if any(search is not None for search in searches):
-            n_checked += 1
-        for sample, (donor, log_odds) in _best_matches(searches).items():
-            found.append(Mixup(tissue, donors[sample_donors[sample]], donors[donor], log_odds))
-    return found, n_checked
+            verdicts[at] = [replace(best, sample=int(sample_donors[best.sample])) for best in _surest(searches)]
+    return verdicts
+
+
+def _described(cohort: DonorCohort, verdicts: dict[int, list[Verdict]], donors: list[str]) -> list[Mixup]:
+    n_checked = cohort.observed[list(verdicts)].sum(axis=0)
+    fitting = defaultdict(list)
+    for verdict in chain.from_iterable(verdicts.values()):
+        fitting[verdict.sample].append(verdict.donor)
+    found = []
+    for at, tissue_verdicts in verdicts.items():
+        for verdict in tissue_verdicts:
+            named = fitting[verdict.sample]
+            found.append(
+                Mixup(
+                    tissue=cohort.tissues[at],
+                    sample=donors[verdict.sample],
+                    donor="" if verdict.donor == NOBODY else donors[verdict.donor],
+                    log_odds=verdict.log_odds,
+                    donor_has_sample=verdict.donor in np.flatnonzero(cohort.observed[at]),
+                    in_all_tissues=1 < len(named) == n_checked[verdict.sample] and len(set(named) - {NOBODY}) <= 1,
+                )
+            )
+    return found
 
 
 def _good_models(run: Run) -> RunModels | None:
@@ -84,13 +122,14 @@ def _expression(run: Run, cohort: DonorCohort, chosen: list[GeneModel]) -> Array
     return cohort.expression(genes + others[::step])
 
 
-def _predicted(cohort: DonorCohort, chosen: list[GeneModel], variant_indexes: Array) -> Array:
+def _predicted(
+    cohort: DonorCohort, chosen: list[GeneModel], n_donors: int, dosages_of: Callable[[Array], Array]
+) -> Array:
     """Genes x tissues x donors; zero where a tissue has no model."""
-    variants = cohort.variants.read(variant_indexes)
-    predicted = np.zeros((len(chosen), *cohort.observed.shape), np.float32)
+    predicted = np.zeros((len(chosen), len(cohort.tissues), n_donors), np.float32)
     for model, values in zip(chosen, predicted, strict=True):
         tissues = [cohort.tissues.index(name) for name in model.tissues]
-        values[tissues] = model.weights @ dosages(variants.take(model.variants), cohort.variants.n_donors).T
+        values[tissues] = model.weights @ dosages_of(model.variants).T
     return predicted
 
 
@@ -100,11 +139,16 @@ def _repeats_an_earlier(predicted: Array) -> Array:
     return np.asarray((np.abs(with_earlier) > ALIKE).any(axis=1))
 
 
-def _best_matches(searches: list[list[tuple[int, int, float]] | None]) -> dict[int, tuple[int, float]]:
-    """By sample, in order, the donor and the log odds from the search that is surest of it."""
-    matches = [match for search in searches if search for match in search]
-    matches.sort(key=lambda match: (match[0], match[2]))  # A sample's highest odds come last, and so are kept.
-    return {sample: (donor, log_odds) for sample, donor, log_odds in matches}
+def _surest(searches: list[list[Verdict] | None]) -> list[Verdict]:
+    """For each sample, in order, the verdict of the search that names a donor, and then of the one that is surer.
+
+    A sample fits nobody only if all searches say so, since one of them may have the wrong covariates for it.
+    """
+    made = [search for search in searches if search is not None]
+    doubts = Counter(verdict.sample for search in made for verdict in search)
+    verdicts = [verdict for verdict in chain(*made) if verdict.donor != NOBODY or doubts[verdict.sample] == len(made)]
+    verdicts.sort(key=lambda verdict: (verdict.sample, verdict.donor != NOBODY, verdict.log_odds))
+    return list({verdict.sample: verdict for verdict in verdicts}.values())  # The last of each is kept.
 
 
 def _views(expression: Array, basis: Array) -> Iterator[Array]:
@@ -121,12 +165,17 @@ def _views(expression: Array, basis: Array) -> Iterator[Array]:
 def report_mixups(run: Run) -> None:
     found, n_checked = mixups(run)
     for mixup in found[:SHOWN]:
+        fits = f"the genotypes of {mixup.donor}" if mixup.donor else "nobody clearly, and not that donor"
+        cause = ". So it is in all that donor's tissues, which points to the DNA" if mixup.in_all_tissues else ""
         log.warn(
-            f"possible mix-up in {mixup.tissue}: the expression filed under {mixup.sample} fits the genotypes of "
-            f"{mixup.donor} (log odds {mixup.log_odds:.0f})"
+            f"possible mix-up in {mixup.tissue}: the expression filed under {mixup.sample} fits {fits} "
+            f"(log odds {mixup.log_odds:.0f}){cause}"
         )
     if n_checked:
-        message = f"cv: {len(found):,} samples fit another donor better, in the {n_checked} tissues checked."
+        n_named = sum(bool(mixup.donor) for mixup in found)
+        message = f"cv: {n_named:,} samples fit another donor better, in the {n_checked} tissues checked."
+        if len(found) > n_named:
+            message += f" {len(found) - n_named:,} fit nobody."
         if found:
-            message += " Nothing is changed; `ebtwas report` lists them all, and --sample-map can mend them."
+            message += " Nothing is changed; `ebtwas report` lists them all, and writes a --sample-map that mends them."
         log.say(message)

@@ -18,6 +18,7 @@ from ebtwas.downstream.outputs import require_not_an_input
 from ebtwas.downstream.pages import embedded, write_html
 from ebtwas.downstream.report.borrowing import borrowed_facts
 from ebtwas.downstream.report.comparison import borrowing
+from ebtwas.downstream.report.mending import write_mending_map
 from ebtwas.downstream.report.mixups import mixups
 from ebtwas.models.interface import genotype_sd
 from ebtwas.models.trained import RunModels
@@ -87,7 +88,8 @@ def _sample_checks(run: Run, out: Path) -> dict[str, Any]:
     mixed_up, n_checked = mixups(run)
     if related or mixed_up:
         log.warn(f"{out} names donors, as relatives or mix-ups. To share it, make it from a copy without work/.")
-    return {"kinship": kinship, "relatives": related, "mixups": (mixed_up, n_checked)}
+    sample_map = write_mending_map(run, mixed_up, out) if mixed_up else None
+    return {"kinship": kinship, "relatives": related, "mixups": (mixed_up, n_checked), "sample_map": sample_map}
 
 
 def _accuracy(models: RunModels, genes: pd.DataFrame) -> dict[str, Any]:
