@@ -27,22 +27,27 @@ def write_cohort(out: Path, size: Size, seed: int, *, with_decoys: bool = False)
     genome = simulate_genome(size, rng)
     donors = np.array([f"SIM-{number:05d}" for number in range(size.donors + size.gwas_donors)])
     tissues = [f"Tissue_{number + 1:02d}" for number in range(size.tissues)]
-    sites = pd.DataFrame(genome.sites, columns=["chr", "variant_pos", "ref", "alt"])
-    sites.insert(0, "variant_id", ["{}_{}_{}_{}_sim".format(*site) for site in genome.sites])
-    sites["rs_id"] = [f"rs{number + 1}" for number in range(len(sites))]
+    sites = site_table(genome)
     with atomic_folder(out, "simulate") as folder:
         for name in ("expression", "covariates", "truth", "gwas"):
             (folder / name).mkdir()
         training_donors, gwas_donors = np.split(donors, [size.donors])
         training_haplotypes, gwas_haplotypes = np.split(genome.haplotypes, [2 * size.donors], axis=1)
-        _write_vcf(folder / "genotypes.vcf.gz", sites, training_haplotypes, training_donors)
-        _write_vcf(folder / "gwas/genotypes.vcf.gz", sites, gwas_haplotypes, gwas_donors)
+        write_vcf(folder / "genotypes.vcf.gz", sites, training_haplotypes, training_donors)
+        write_vcf(folder / "gwas/genotypes.vcf.gz", sites, gwas_haplotypes, gwas_donors)
         sites.to_csv(folder / "rsids.tsv", sep="\t", index=False)
         _write_gtf(folder / "genes.gtf", genome)
-        measured = _write_tissues(folder, genome, size, tissues, training_donors, rng)
+        measured = write_tissues(folder, genome, size, tissues, training_donors, rng)
         _write_truth(folder / "truth", genome, sites, tissues, measured, size)
         _write_gwas(folder, genome, sites, tissues, measured, gwas_donors, rng, with_decoys)
     log.say(f"simulate: {size.donors:,} donors, {size.tissues} tissues, {size.genes:,} genes, {len(sites):,} variants")
+
+
+def site_table(genome: Genome) -> pd.DataFrame:
+    sites = pd.DataFrame(genome.sites, columns=["chr", "variant_pos", "ref", "alt"])
+    sites.insert(0, "variant_id", ["{}_{}_{}_{}_sim".format(*site) for site in genome.sites])
+    sites["rs_id"] = [f"rs{number + 1}" for number in range(len(sites))]
+    return sites
 
 
 def _write_gtf(path: Path, genome: Genome) -> None:
@@ -53,19 +58,23 @@ def _write_gtf(path: Path, genome: Genome) -> None:
     path.write_text("".join(lines))
 
 
-def _write_vcf(path: Path, sites: pd.DataFrame, haplotypes: Array, donors: Array) -> None:
+def write_vcf(
+    path: Path, sites: pd.DataFrame, haplotypes: Array, donors: Array, is_haploid: Array | bool = False
+) -> None:
+    """A haploid donor gets only the first of two haplotypes."""
     header = ["##fileformat=VCFv4.2", *(f"##contig=<ID={name}>" for name in sites["chr"].unique())]
     header.append('##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">')
     header.append("\t".join(["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *donors]))
     lines = ["\n".join(header).encode()]
-    cells = np.array([b"\t0|0", b"\t0|1", b"\t1|0", b"\t1|1"])
+    cells = np.array([b"\t0|0", b"\t0|1", b"\t1|0", b"\t1|1", b"\t0", b"\t1"])
     for site, row in zip(sites.itertuples(), haplotypes, strict=True):
         lead = f"{site.chr}\t{site.variant_pos}\t{site.variant_id}\t{site.ref}\t{site.alt}\t.\tPASS\t.\tGT"
-        lines.append(lead.encode() + cells[2 * row[::2] + row[1::2]].tobytes())
+        codes = np.where(is_haploid, 4 + row[::2], 2 * row[::2] + row[1::2])
+        lines.append(lead.encode() + cells[codes].tobytes().replace(b"\0", b""))
     bgzf.write(path, b"\n".join(lines) + b"\n")
 
 
-def _write_tissues(
+def write_tissues(
     folder: Path, genome: Genome, size: Size, tissues: list[str], donors: Array, rng: np.random.Generator
 ) -> Array:
     """Return which genes are measured in which tissue."""
@@ -134,7 +143,7 @@ def _write_gwas(
         trait += np.sqrt(DECOY_SHARE) * (dosage[variants] / dosage[variants].std(axis=1, keepdims=True)).sum(axis=0)
         decoys = {"rsid": sites["rs_id"][variants], "bystander": [genome.genes[bystander].gene_id, "none"]}
         pd.DataFrame(decoys).to_csv(folder / "truth/trait_variants.tsv", sep="\t", index=False)
-    z = _trait_z(dosage, trait)
+    z = trait_z(dosage, trait)
     swapped = rng.random(len(sites)) < SWAPPED_SHARE
     alleles = {"A1": sites["alt"].mask(swapped, sites["ref"]), "A2": sites["ref"].mask(swapped, sites["alt"])}
     tables = {
@@ -163,7 +172,7 @@ def _decoys(genome: Genome, variance: Array, causal: int, dosage: Array) -> tupl
     return bystander, [int(gaps[bystander].argmin()), int(np.where(is_common, r2.max(axis=0), 1).argmin())]
 
 
-def _trait_z(dosage: Array, trait: Array) -> Array:
+def trait_z(dosage: Array, trait: Array) -> Array:
     """The t statistic of each variant (a row of `dosage`); 0 for a constant one."""
     unit = (trait - trait.mean()) / np.linalg.norm(trait - trait.mean())
     r = np.zeros(len(dosage))
