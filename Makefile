@@ -8,7 +8,7 @@ INSTALLED := $(if $(filter file,$(origin EBTWAS)),$(VENV)/.installed)
 SIZE := $(if $(QUICK),--quick)
 WORKERS := $(if $(JOBS),--jobs $(JOBS))
 
-.PHONY: install demo test lint accuracy peers bench simulations yeast gtex locus-plot
+.PHONY: install demo test lint verify accuracy peers bench simulations yeast gtex locus-plot
 .DELETE_ON_ERROR:
 
 install: $(VENV)/.installed
@@ -29,6 +29,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+verify: | $(INSTALLED)
+	$(EBTWAS) study verify --out $(RESULTS)/verify$(if $(QUICK),-quick) $(SIZE) $(WORKERS)
 
 COHORT ?= $(RESULTS)/accuracy/cohort
 

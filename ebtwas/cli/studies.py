@@ -60,6 +60,24 @@ def simulations(
 
 
 @study.command()
+def verify(
+    out: Results,
+    quick: Quick = False,
+    only: Annotated[list[str] | None, typer.Option(help="Only the scenario of this name. Repeat it.")] = None,
+    seed: Seed = 0,
+    jobs: Jobs = None,
+) -> None:
+    """Check p-values, probabilities and estimates against simulated truth."""
+    from ebtwas.studies.verify.run import run_verification
+    from ebtwas.workers import job_count
+
+    table, has_passed = run_verification(out, only or [], quick=quick, seed=seed, jobs=job_count(jobs))
+    print(table)
+    if not has_passed:
+        raise typer.Exit(1)
+
+
+@study.command()
 def covariance(out: Results, quick: Quick = False, seed: Seed = 0, jobs: Jobs = None) -> None:
     """The shrinkage rule, the convergence of its loss, and PRIAL."""
     from ebtwas.studies.covariance import run_covariance_studies
