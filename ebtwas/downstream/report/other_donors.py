@@ -36,6 +36,7 @@ class OtherDonors:
             is_found = match.found >= 0
             self._calls = panel[match.found[is_found]].read(["calls", "af", "ploidy"])
         self._rows = np.where(is_found, is_found.cumsum() - 1, -1)
+        self._swapped = match.swapped
         self._af = variants["af"].to_numpy()
 
     def dosages(self, variants: Array) -> Array:
@@ -44,7 +45,8 @@ class OtherDonors:
         is_found = self._rows[variants] >= 0
         if is_found.any():
             calls = self._calls.take(self._rows[variants[is_found]])
-            shares[:, is_found] = dosages(calls, len(self.names)) / calls["ploidy"].to_numpy()
+            read = dosages(calls, len(self.names)) / calls["ploidy"].to_numpy()
+            shares[:, is_found] = np.where(self._swapped[variants[is_found]], 1 - read, read)
         return np.where(np.isnan(shares), self._af[variants], shares) * self._ploidy[variants]
 
 
