@@ -23,7 +23,10 @@ from ebtwas.train.donor_cohort import DonorCohort
 MOST_GENES = 200  # It takes about a hundred good genes to find every swap, and more cost time and memory.
 LEAST_GENES = 10  # Fewer say too little of a sample to be worth the search.
 GOOD = Choice(min_r2=0.03, max_pval=0.01)  # Looser bounds would admit more genes, but mostly add noise.
-ALIKE = 0.8  # Predictions that correlate more are taken to share an eQTL, which must not count twice.
+# Two genes whose predictions and expression both correlate more are taken for one, which must not count twice.
+# Predictions alone would not do, since in a cross those of all neighbours are alike.
+ALIKE_PREDICTIONS = 0.8
+ALIKE_EXPRESSION = 0.4
 SHOWN = 30  # The log stays short, and the report lists them all.
 
 
@@ -67,8 +70,8 @@ def _search(cohort: DonorCohort, expression: Array, predicted: Array) -> dict[in
         usable = np.flatnonzero(predicted[:, at, sample_donors].std(axis=1) > 0)
         if len(usable) < LEAST_GENES:
             continue
-        usable = usable[~_repeats_an_earlier(predicted[usable, at])]
-        views = _views(expression[:, at, sample_donors], cohort.design.basis[at][:, sample_donors])
+        views = list(_views(expression[:, at, sample_donors], cohort.design.basis[at][:, sample_donors]))
+        usable = usable[~_repeats_an_earlier(predicted[usable, at], views[0][usable])]
         searches = [find_mixups(view[usable], predicted[usable, at], sample_donors) for view in views]
         if any(search is not None for search in searches):
             verdicts[at] = [replace(best, sample=int(sample_donors[best.sample])) for best in _surest(searches)]
@@ -133,10 +136,11 @@ def _predicted(
     return predicted
 
 
-def _repeats_an_earlier(predicted: Array) -> Array:
-    """For each gene of genes x donors, whether its predictions are much like those of a gene before it."""
-    with_earlier = np.tril(np.corrcoef(predicted), -1)
-    return np.asarray((np.abs(with_earlier) > ALIKE).any(axis=1))
+def _repeats_an_earlier(predicted: Array, expression: Array) -> Array:
+    """For each gene (a row of both), whether it is much like a gene before it."""
+    is_alike = np.abs(np.corrcoef(predicted)) > ALIKE_PREDICTIONS
+    is_alike &= np.abs(np.corrcoef(expression)) > ALIKE_EXPRESSION
+    return np.asarray(np.tril(is_alike, -1).any(axis=1))
 
 
 def _surest(searches: list[list[Verdict] | None]) -> list[Verdict]:

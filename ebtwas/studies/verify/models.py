@@ -17,6 +17,7 @@ METHODS = ("finemap", "ls")  # those of the presets finemap and stepwise
 PAIR = ["gene_id", "tissue"]
 # The tolerances
 H2_BIAS = 0.02
+SUMMARY_H2_BIAS = 0.03  # Statistics lose the signal of the variants that are dropped, or evened.
 R2_BIAS = 0.02  # A fold trains on fewer donors, so its r2 is a little low.
 SLOPE_ERROR = 0.15
 SCALE_ERROR = 0.05
@@ -74,8 +75,9 @@ def check_probabilities(world: World, run: Run) -> Iterator[Check]:
 def check_estimates(world: World, run: Run) -> Iterator[Check]:
     """Expression has a variance of 1 after the covariates, so that of the genetic values is h2."""
     genetic = world.genetic()
+    h2_bias = SUMMARY_H2_BIAS if run.is_summary else H2_BIAS
     h2 = _table(run, "heritability").set_index(PAIR)["h2"]
-    yield _by_gene("h2, less the truth", h2 - genetic.var(axis=1).reindex(h2.index), 1, 0, H2_BIAS)
+    yield _by_gene("h2, less the truth", h2 - genetic.var(axis=1).reindex(h2.index), 1, 0, h2_bias)
     for method in METHODS:
         predicted = world.predicted(_table(run, "weights", method))
         covariance, variance = (predicted * genetic.reindex(predicted.index)).mean(axis=1), predicted.var(axis=1)
