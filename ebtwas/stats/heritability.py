@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, lapack
+from scipy.linalg import blas, eigh_tridiagonal, lapack
 from scipy.special import ndtr
 
 from ebtwas.arrays import Array
@@ -81,19 +81,23 @@ def _exact_spectra(x: Genotypes, y: Array, design: Design, tissues: Array) -> It
         rows = unit if len(donors) == len(x) else unit.take(donors, axis=1)
         kernel += rows.T @ rows
     for tissue in tissues:
+        # The first donor comes twice, to make room for a border that holds y.
         have = np.flatnonzero(design.train[tissue, donors])
-        basis = (design.root[tissue] @ design.basis[tissue][:, donors[have]]).astype(np.float32)
+        have = np.r_[have[0], have]
+        basis = design.root[tissue].astype(np.float32) @ design.basis32[tissue].take(donors[have], axis=1)
+        basis[:, 0] = 0
         own = kernel[have].take(have, axis=1)
-        whole_trace = own.trace()
+        whole_trace = float(np.trace(own))
         along = basis @ own
         along -= along @ basis.T @ basis / 2
-        bordered = np.zeros((len(have) + 1, len(have) + 1), np.float32)
-        bordered[1:, 1:] = own - np.r_[basis, along].T @ np.r_[along, basis]  # K net of the covariates
-        if not bordered.trace() > 100 * ZERO_COMPONENT * whole_trace:
+        bordered = blas.ssyr2k(-1, basis.T, along.T, 1, own.T, lower=1, overwrite_c=1)  # K net of the covariates
+        if not bordered.diagonal()[1:].sum() > 100 * ZERO_COMPONENT * whole_trace:
             continue
-        bordered[0, 1:] = y[tissue, donors[have]] / np.linalg.norm(y[tissue])
-        _, diagonal, beside, *_ = lapack.ssytrd(bordered.T, lower=1, lwork=32 * len(bordered), overwrite_a=1)
+        bordered[:, 0] = y[tissue, donors[have]] / np.linalg.norm(y[tissue])
+        _, diagonal, beside, *_ = lapack.ssytrd(bordered, lower=1, lwork=32 * len(bordered), overwrite_a=1)
         diagonal, beside = diagonal[1:].astype(float), beside[1:].astype(float)
+        # The large eigenvalues lie in the leading corner. Cutting the rest into blocks hardly moves the small ones.
+        beside[3 * NODES :: NODES] = 0
         values = lapack.dsterf(diagonal, beside)[0][-design.dof[tissue] :]
         # The leading corner gives a Gauss quadrature of u^2 over the eigenvalues (Golub and Welsch 1969).
         nodes, vectors = eigh_tridiagonal(diagonal[:NODES], beside[: NODES - 1])
