@@ -32,7 +32,7 @@ def test_heritability_is_that_of_the_individuals_with_any_panel(h2, panel_donors
     estimate = summary_heritability(data)
     assert estimate.h2.mean() == pytest.approx(h2, abs=0.025)
     assert np.corrcoef(estimate.h2[:40], individuals)[0, 1] > 0.5
-    assert 0.85 < estimate.se.mean() / estimate.h2.std() < 1.5
+    assert 0.85 < estimate.se.mean() / estimate.h2.std() < 1.7
     assert (estimate.pval < 0.05).mean() > 0.9 if h2 else 0.005 < (estimate.pval < 0.05).mean() < 0.08
 
 

@@ -91,6 +91,10 @@ def test_a_method_whose_results_change_has_a_new_revision(run, tmp_path):
         now, then = (
             table(path, name).query(f"method in {same}").reset_index(drop=True) for path in (tmp_path / "now", run)
         )
+        if name == "scores":  # Small p-values have since been bounded, under a new revision of the stage.
+            assert open_run(run).revision("cv", same[0]) != current_revision(Settings(), "cv", same[0])
+            assert (now.pval >= 0.999 * then.pval).all() and ((now.pval < 0.05) == (then.pval < 0.05)).all()
+            then = then.drop(columns="pval")
         pd.testing.assert_frame_equal(now[list(then)], then, rtol=1e-3, atol=1e-5)
 
 

@@ -17,7 +17,7 @@ from ebtwas.store.manifest import open_run
 from ebtwas.studies.accuracy import recovered
 from ebtwas.train import plan
 from ebtwas.train.donor_cohort import DonorCohort as Loaded
-from ebtwas.train.prior import _spread, load_prior
+from ebtwas.train.prior import load_prior, spread
 
 GENE = "ENSG00000000000.4"
 
@@ -337,4 +337,4 @@ def test_sets_heritability_and_the_gain_from_borrowing_are_published(cohort):
 
 def test_the_prior_takes_single_genes_from_the_whole_genome():
     genes = [Gene(f"g{at}", "1", at, at, [0], 0, 1, None, "", at // 32) for at in range(20_000)]
-    assert np.diff([gene.start for block in _spread(genes, 50) for gene in block.genes]).min() > 400
+    assert np.diff([gene.start for block in spread(genes, 50) for gene in block.genes]).min() > 400
