@@ -8,7 +8,7 @@ from pathlib import Path
 from ebtwas import limits, log
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.genotypes.sources import GenotypeFile, open_genotypes
-from ebtwas.formats.names import chromosome_key, match_chromosomes
+from ebtwas.formats.names import chromosome_key, match_chromosomes, match_ids
 from ebtwas.formats.statistics.eqtl import EqtlFile
 from ebtwas.formats.statistics.reader import Reading, notes_on, said_once
 from ebtwas.formats.tables import lists
@@ -176,6 +176,9 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     with problems.collect():
         _check_chromosomes(genotypes, expression_files, annotation)
 
+    if sample_map and expression_files:
+        _report_sample_map(Path(str(settings.sample_map)), sample_map, expression_files)
+
     joined = Joined(genotypes, tissues, dropped, annotation)
     if tissues:
         _check_kept_tissues(joined, settings, problems)
@@ -187,6 +190,22 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     if not (inputs.covariates or settings.hidden_factors):
         log.warn("there are no covariates, which costs power. --hidden-factors auto and --genotype-pcs N compute some.")
     return joined
+
+
+def _report_sample_map(path: Path, rows: list[MapRow], files: list[ExpressionFile]) -> None:
+    """A map may list more samples than are at hand, but a mistyped one must not pass in silence."""
+    listed = list(dict.fromkeys(row.sample for row in rows))
+    used = {at for file in files for at in match_ids(file.samples, listed)}
+    unused = [sample for at, sample in enumerate(listed) if at not in used]
+    if len(unused) == len(listed):
+        log.warn(
+            f"{path} is not used: its samples ({examples(listed)}) are in no expression file. Head its columns sample, "
+            "donor and, if wanted, tissue."
+        )
+    elif unused:
+        log.say(
+            f"check: {len(unused):,} of the {len(listed):,} samples of {path} have no expression ({examples(unused)})"
+        )
 
 
 def _open_annotation(settings: Settings, problems: Problems) -> Annotation | None:

@@ -13,6 +13,7 @@ from ebtwas.formats.tables.numbers import is_missing
 
 DROP = "drop"  # in the place of a donor
 EVERY_TISSUE = "*"
+TISSUE_LABELS = ("tissue", "tissueid", "context", "condition", "celltype")
 
 
 class MapRow(NamedTuple):
@@ -23,7 +24,7 @@ class MapRow(NamedTuple):
 
 def read_sample_map(path: Path) -> list[MapRow]:
     donors: dict[tuple[str, str], str] = {}
-    for line, (sample, donor, tissue) in id_columns(path, [SAMPLE_LABELS, DONOR_LABELS], optional=("tissue",)):
+    for line, (sample, donor, tissue) in id_columns(path, [SAMPLE_LABELS, DONOR_LABELS], optional=TISSUE_LABELS):
         if is_missing(tissue) or tissue.lower() == "all":
             tissue = EVERY_TISSUE
         if donor.lower() == DROP:

@@ -20,6 +20,7 @@ LOG_ODDS = 8.0  # of the named donor over the labelled one: about 3,000 to 1
 STRANGER_LOG_ODDS = 3.0  # of the named donor over someone without genotypes, or of such a person over the labelled one
 RIVAL_LOG_ODDS = 3.0  # of the named donor over the next best, and over a close relative of the named one
 LEAST_VARIANCE = 0.25  # Of some samples the covariates leave too little to judge.
+FLAT_SHARE = 0.6  # of the usual variance. A sample with less may fit nobody just because of that.
 PAIRS_AT_ONCE = 4_000_000  # of a sample and a donor: 32 MB in float64
 NOBODY = -1
 
@@ -37,7 +38,7 @@ def find_mixups(expression: Array, predicted: Array, donors: Array) -> list[Verd
     `expression` is genes x samples, net of covariates, and `predicted` is genes x all donors; their scales do not
     matter. `donors` is each sample's labelled donor, as a column of `predicted`.
     """
-    y, is_judged = _standardised(expression)
+    y, variance = _standardised(expression)
     labelled = predicted[:, donors].astype(float)
     predicted = (predicted - labelled.mean(axis=1, keepdims=True)) / labelled.std(axis=1, keepdims=True)
     r = np.clip((y * predicted[:, donors]).mean(axis=1, keepdims=True), 0, MAX_R)
@@ -51,7 +52,7 @@ def find_mixups(expression: Array, predicted: Array, donors: Array) -> list[Verd
 
     stranger = _log_density(y, genetic)
     own = -np.square(y - means[:, donors]).sum(axis=0) / 2
-    doubtful = np.flatnonzero(is_judged & (own < stranger + np.log(means.shape[1])))
+    doubtful = np.flatnonzero((variance > LEAST_VARIANCE) & (own < stranger + np.log(means.shape[1])))
     verdicts = []
     for samples in np.array_split(doubtful, len(doubtful) * means.shape[1] // PAIRS_AT_ONCE + 1):
         fit = (
@@ -61,21 +62,30 @@ def find_mixups(expression: Array, predicted: Array, donors: Array) -> list[Verd
         )
         best = fit.argmax(axis=1)
         second, first = np.partition(fit, -2, axis=1)[:, -2:].T
-        # A sibling, parent or child has half of a donor's departure from the mean, and three quarters of the variance.
-        relative = _log_density(y[:, samples] - means[:, best] / 2, 0.75 * genetic)
         choices = np.log(means.shape[1])
         beats_own = first > own[samples] + choices + LOG_ODDS
-        stands_out = first > np.maximum(second, relative) + RIVAL_LOG_ODDS
-        is_named = beats_own & stands_out & (first > stranger[samples] + choices + STRANGER_LOG_ODDS)
         is_strange = stranger[samples] > own[samples] + np.log(len(donors)) + STRANGER_LOG_ODDS
+        # Covariates that were regressed out beforehand leave some samples only a part of their donor's signal.
+        is_strange &= stranger[samples] > _half_of(y[:, samples], means[:, donors[samples]], genetic)
+        is_strange &= variance[samples] > FLAT_SHARE * np.median(variance)
+        is_named = beats_own & (first > second + RIVAL_LOG_ODDS)
+        # The donor of another faulty sample is likely to be the other half of a swap, and needs less evidence.
+        is_vacant = np.isin(best, donors[samples[beats_own | is_strange]])
+        is_named &= first > stranger[samples] + STRANGER_LOG_ODDS + np.where(is_vacant, 0, choices)
+        is_named &= is_vacant | (first > _half_of(y[:, samples], means[:, best], genetic) + RIVAL_LOG_ODDS)
         for at, sample in enumerate(samples.tolist()):
             if is_named[at]:
                 verdicts.append(Verdict(sample, int(best[at]), float(first[at] - own[sample])))
-            elif beats_own[at] or is_strange[at]:
+            elif is_strange[at] or (beats_own[at] and first[at] > stranger[sample] + choices):
                 verdicts.append(
                     Verdict(sample, NOBODY, float(max(stranger[sample], first[at] - choices) - own[sample]))
                 )
     return verdicts
+
+
+def _half_of(y: Array, means: Array, genetic: Array) -> Array:
+    """The log likelihood of a donor's sibling, parent or child, who shares half of the departure from the mean."""
+    return _log_density(y - means / 2, 0.75 * genetic)
 
 
 def _covariance(means: Array) -> Array:
@@ -95,9 +105,9 @@ def _log_density(values: Array, genetic: Array) -> Array:
 
 
 def _standardised(expression: Array) -> tuple[Array, Array]:
-    """With a mask of the samples that vary enough to be judged."""
+    """With each sample's variance, where that of a gene is 1."""
     y = np.clip(expression / expression.std(axis=1, keepdims=True), -CLIP, CLIP)
     variance = (y * y).mean(axis=0)
     # A noisy sample would favour some stranger too clearly, and a flat one would seem to be nobody's.
     y /= np.sqrt(np.maximum(variance, LEAST_VARIANCE))
-    return (y - y.mean(axis=1, keepdims=True)) / y.std(axis=1, keepdims=True), variance > LEAST_VARIANCE
+    return (y - y.mean(axis=1, keepdims=True)) / y.std(axis=1, keepdims=True), variance

@@ -84,3 +84,23 @@ def test_the_written_map_extends_the_runs_own_and_never_overwrites_it(cohort, tm
     assert own.read_text() == text
     cohort.run(*OPTIONS, "--sample-map", tmp_path / "report.sample-map-2.tsv", inputs=inputs, cv=True)
     assert "0 samples fit another donor better, in the 2 tissues" in cohort.log
+
+
+def test_a_sample_with_a_part_of_its_donors_signal_is_not_reported(cohort):
+    """So it is with one that covariates have nearly absorbed."""
+    values = cohort.expression["T0"]
+    centred = values.sub(values.mean(axis=1), axis=0)
+    values[cohort.donors[0]] += (
+        -0.5 * centred[cohort.donors[0]] + 0.8 * centred[cohort.donors[1:60]].sum(axis=1) / 59**0.5
+    )
+    cohort.run(*OPTIONS, cv=True)
+    assert "in the 2 tissues checked" in cohort.log and not named(cohort.log)
+
+
+def test_a_map_whose_samples_are_unknown_is_remarked(cohort, tmp_path):
+    (path := tmp_path / "map.tsv").write_text("tissue\tRNA\tDNA\nT0\tGTEX-000A\tdrop\n")
+    cohort.run("--method=ls", "--sample-map", path)
+    assert "is not used: its samples" in cohort.log
+    path.write_text("sample\tdonor\tcondition\nGTEX-000A\tdrop\tT0\nGTEX-OO1A\tdrop\tT0\n")
+    cohort.run("--method=ls", "--sample-map", path)
+    assert "1 of the 2 samples" in cohort.log and "119 to 120 donors" in cohort.log
