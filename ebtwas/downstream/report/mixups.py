@@ -146,11 +146,15 @@ def _repeats_an_earlier(predicted: Array, expression: Array) -> Array:
 def _surest(searches: list[list[Verdict] | None]) -> list[Verdict]:
     """For each sample, in order, the verdict of the search that names a donor, and then of the one that is surer.
 
-    A sample fits nobody only if all searches say so, since one of them may have the wrong covariates for it.
+    A sample fits nobody only if all searches say so, since one of them may have the wrong covariates for it; and only
+    if it is not flat in all of them.
     """
     made = [search for search in searches if search is not None]
-    doubts = Counter(verdict.sample for search in made for verdict in search)
-    verdicts = [verdict for verdict in chain(*made) if verdict.donor != NOBODY or doubts[verdict.sample] == len(made)]
+    doubts = Counter(verdict.sample for verdict in chain(*made))
+    strange = {
+        verdict.sample for verdict in chain(*made) if doubts[verdict.sample] == len(made) and not verdict.is_flat
+    }
+    verdicts = [verdict for verdict in chain(*made) if verdict.donor != NOBODY or verdict.sample in strange]
     verdicts.sort(key=lambda verdict: (verdict.sample, verdict.donor != NOBODY, verdict.log_odds))
     return list({verdict.sample: verdict for verdict in verdicts}.values())  # The last of each is kept.
 

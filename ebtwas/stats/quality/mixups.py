@@ -30,6 +30,7 @@ class Verdict:
     sample: int
     donor: int  # NOBODY if the sample is not the labelled donor's, but cannot be named
     log_odds: float  # over the labelled donor
+    is_flat: bool = False
 
 
 def find_mixups(expression: Array, predicted: Array, donors: Array) -> list[Verdict] | None:
@@ -67,7 +68,6 @@ def find_mixups(expression: Array, predicted: Array, donors: Array) -> list[Verd
         is_strange = stranger[samples] > own[samples] + np.log(len(donors)) + STRANGER_LOG_ODDS
         # Covariates that were regressed out beforehand leave some samples only a part of their donor's signal.
         is_strange &= stranger[samples] > _half_of(y[:, samples], means[:, donors[samples]], genetic)
-        is_strange &= variance[samples] > FLAT_SHARE * np.median(variance)
         is_named = beats_own & (first > second + RIVAL_LOG_ODDS)
         # The donor of another faulty sample is likely to be the other half of a swap, and needs less evidence.
         is_vacant = np.isin(best, donors[samples[beats_own | is_strange]])
@@ -77,9 +77,8 @@ def find_mixups(expression: Array, predicted: Array, donors: Array) -> list[Verd
             if is_named[at]:
                 verdicts.append(Verdict(sample, int(best[at]), float(first[at] - own[sample])))
             elif is_strange[at] or (beats_own[at] and first[at] > stranger[sample] + choices):
-                verdicts.append(
-                    Verdict(sample, NOBODY, float(max(stranger[sample], first[at] - choices) - own[sample]))
-                )
+                log_odds = float(max(stranger[sample], first[at] - choices) - own[sample])
+                verdicts.append(Verdict(sample, NOBODY, log_odds, variance[sample] < FLAT_SHARE * np.median(variance)))
     return verdicts
 
 
