@@ -69,10 +69,11 @@ def find_mixups(expression: Array, predicted: Array, donors: Array) -> list[Verd
         # Covariates that were regressed out beforehand leave some samples only a part of their donor's signal.
         is_strange &= stranger[samples] > _half_of(y[:, samples], means[:, donors[samples]], genetic)
         is_named = beats_own & (first > second + RIVAL_LOG_ODDS)
-        # The donor of another faulty sample is likely to be the other half of a swap, and needs less evidence.
-        is_vacant = np.isin(best, donors[samples[beats_own | is_strange]])
-        is_named &= first > stranger[samples] + STRANGER_LOG_ODDS + np.where(is_vacant, 0, choices)
-        is_named &= is_vacant | (first > _half_of(y[:, samples], means[:, best], genetic) + RIVAL_LOG_ODDS)
+        # Two samples that each fit the other's donor best are hardly chance, and need less evidence.
+        best_of = dict(zip(donors[samples].tolist(), best.tolist(), strict=True))
+        is_mutual = np.array([best_of.get(other) == donor for donor, other in best_of.items()], bool)
+        is_named &= first > stranger[samples] + STRANGER_LOG_ODDS + np.where(is_mutual, 0, choices)
+        is_named &= is_mutual | (first > _half_of(y[:, samples], means[:, best], genetic) + RIVAL_LOG_ODDS)
         for at, sample in enumerate(samples.tolist()):
             if is_named[at]:
                 verdicts.append(Verdict(sample, int(best[at]), float(first[at] - own[sample])))
