@@ -37,6 +37,8 @@ class BcfFile:
         lines = text.decode("utf-8", "ebtwas-legacy").splitlines()
         self._contigs = _dictionary(lines, "contig", {})
         self._keys = _dictionary(lines, "FILTER|INFO|FORMAT", {"PASS": 0})
+        self._float_keys = {name for name, fields in _declared(lines, "FORMAT") if fields.get("Type") == "Float"}
+        self._declared = {kind: {name for name, _ in _declared(lines, kind)} for kind in ("FILTER", "INFO", "FORMAT")}
         self.chromosomes = [name for name in self._contigs if name]
 
     def _open(self, path: Path | str) -> Any:
@@ -70,7 +72,7 @@ class BcfFile:
     def read(self, piece: list[Span] | None, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
         from ebtwas.formats.genotypes import bcf_fast
 
-        names = bcf_fast.Dictionary(self._contigs, self._keys)
+        names = bcf_fast.Dictionary(self._contigs, self._keys, self._declared, self._float_keys)
         starts_at_header = not piece or piece[0][0] == 0
         header_left = len(self._header) if starts_at_header else 0
         rest = b""  # the start of a record that the last chunk cut
@@ -92,8 +94,14 @@ class BcfFile:
         variants: list[Variant] = []
         if not records:
             return origins, variant_table(variants)
+        from ebtwas.formats.genotypes.bcf_fields import Malformed, without_odd_fields
+
+        try:
+            safe = [without_odd_fields(data, self._keys, len(self.samples), self._float_keys) for _, data in records]
+        except Malformed as fault:
+            raise bgzf.damaged(self.path, str(fault)) from None
         with tempfile.TemporaryFile() as scratch:
-            scratch.writelines([self._header, *(content for _, content in records)])
+            scratch.writelines([self._header, *safe])
             scratch.seek(0)
             reader = self._open(f"/dev/fd/{scratch.fileno()}")
             for index, _ in records:
@@ -101,17 +109,18 @@ class BcfFile:
                     record = next(reader)
                     site = (record.CHROM, record.POS, record.ID or ".", record.REF.upper())
                     alts = record.ALT
+                    passed = passes(record.FILTER or ".")
+                    info = _r2_text(record) if reading.with_r2 else ""
                 except Exception:  # cyvcf2 raises a bare Exception.
                     raise bgzf.damaged(self.path, "htslib cannot read a record") from None
                 try:
-                    codes, ploidy = record_codes(record, len(alts), reading, counts)
+                    codes, ploidy = record_codes(record, site[0], len(alts), reading, counts)
                 except BadRecord as bad:
                     raise InputError(f"{self.path}, record {site[0]}:{site[1]}: {bad}.") from None
-                info = _r2_text(record) if reading.with_r2 else ""
                 for number, (alt, row) in enumerate(zip(alts, codes, strict=False)):
                     origins.append(index)
                     r2 = round(imputation_r2(info, number), R2_DECIMALS) if info else np.nan
-                    variants.append(Variant(*site, alt.upper(), passes(record.FILTER or "."), ploidy, row, r2))
+                    variants.append(Variant(*site, alt.upper(), passed, ploidy, row, r2))
             reader.close()
         return origins, variant_table(variants)
 
@@ -121,13 +130,23 @@ def _r2_text(record: Any) -> str:
     return ";".join(f"{key}={','.join(map(str, values))}" for key, values in found.items())
 
 
+def _declared(lines: list[str], kinds: str) -> Iterator[tuple[str, dict[str, str]]]:
+    """The ID and the fields of each such header line. Quoted text may hold anything, and is left out."""
+    for line in lines:
+        if found := re.match(rf"##(?:{kinds})=<(.*)>", line):
+            plain = re.sub(r'"(?:[^"\\]|\\.)*"', "", found[1])
+            fields = {
+                key.strip(): value.strip() for key, _, value in (part.partition("=") for part in plain.split(","))
+            }
+            if "ID" in fields:
+                yield fields["ID"], fields
+
+
 def _dictionary(lines: list[str], kinds: str, numbers: dict[str, int]) -> list[str]:
     """Records name contigs and keys by number: that of IDX, or else the next one."""
-    for line in lines:
-        if found := re.match(rf"##(?:{kinds})=<(?:.*?,)??ID=([^,>]+)", line):
-            stated = re.search(r",IDX=(\d{1,7})>$", line)
-            number = int(stated[1]) if stated else max(numbers.values(), default=-1) + 1
-            numbers.setdefault(found[1], number)
+    for name, fields in _declared(lines, kinds):
+        stated = re.fullmatch(r"\d{1,7}", fields.get("IDX", ""))
+        numbers.setdefault(name, int(stated[0]) if stated else max(numbers.values(), default=-1) + 1)
     names = [""] * (max(numbers.values(), default=-1) + 1)
     for name, number in numbers.items():
         names[number] = name

@@ -29,11 +29,13 @@ from ebtwas.formats.genotypes.vcf_records import Reading
 
 # BCF's type codes, and the size of an item of each.
 INT8 = 1
+INT32 = 3
 FLOAT = 5
 CHARACTER = 7
 TYPE_BYTES = np.array([0, 1, 2, 4, 0, 4, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0])
-MISSING_FLOAT = 0x7F800001  # the bits of BCF's missing float32
-NAN_FLOAT = 0x7FC00000  # and of an ordinary NaN
+EXPONENT = 0x7F800000  # A float32 with all of these bits is not finite, as BCF's missing one is not.
+NAN_FLOAT = 0x7FC00000
+ODD = -1  # in the place of a type, for a value that is not written as the format asks
 
 # Where the fixed fields lie in a record. It starts with two lengths: of the site, and of the calls.
 CALLS_LENGTH_AT = 4
@@ -47,7 +49,8 @@ N_FORMAT_AT = 31
 FIXED_BYTES = 32
 
 # What a key of the header's dictionary is to us. R2 + k stands for R2_KEYS[k].
-OTHER, GT, DS, OTHER_DOSAGE, R2 = range(5)
+UNDECLARED, OTHER, PASSING, GT, DS, OTHER_DOSAGE, R2 = range(7)
+IN_FILTER, IN_INFO, IN_FORMAT = range(3)  # the rows of the table of roles
 # Columns of the kernel's numbers for each record. ID, REF and ALT each take two, for where they start and end.
 START, END, CONTIG, POS, PASSED, R2_BITS, TEXTS = range(7)
 WIDTH = TEXTS + 6 + N_SHARED_COLUMNS
@@ -57,28 +60,38 @@ WIDTH = TEXTS + 6 + N_SHARED_COLUMNS
 class Dictionary:
     contigs: list[str]
     keys: list[str]  # of FILTER, INFO and FORMAT together
+    declared: dict[str, set[str]]  # the keys of each of those three
+    float_keys: set[str]  # of FORMAT
+
+    def roles(self, reading: Reading) -> Array:
+        of_filter = {key: PASSING if passes(key) else OTHER for key in self.declared["FILTER"] | {"PASS"}}
+        of_info = dict.fromkeys(self.declared["INFO"], OTHER)
+        of_format = {key: GT if key == "GT" else OTHER for key in self.declared["FORMAT"]}
+        if reading.with_r2:
+            of_info |= {key: R2 + rank for rank, key in enumerate(R2_KEYS) if key in of_info}
+        if reading.use_ds:
+            of_format |= {key: OTHER_DOSAGE for key in DOSAGE_FIELDS if key in of_format}
+            if "DS" in self.float_keys:
+                of_format["DS"] = DS
+        return np.array(
+            [[known.get(key, UNDECLARED) for key in self.keys] for known in (of_filter, of_info, of_format)]
+        )
 
 
 def parse(
     content: bytes, names: Dictionary, n_samples: int, reading: Reading, counts: Counter[str]
 ) -> tuple[Parsed, int]:
     """The whole records at the start of `content`, and where they end."""
-    known = {"GT": GT}
-    if reading.with_r2:
-        known |= {key: R2 + rank for rank, key in enumerate(R2_KEYS)}
-    if reading.use_ds:
-        known |= {key: DS if key == "DS" else OTHER_DOSAGE for key in DOSAGE_FIELDS}
-    roles = np.array([known.get(key, OTHER) for key in names.keys])
-    passing = np.array([passes(key) for key in names.keys])
     data = np.frombuffer(content, np.uint8)
-    records, packed = _scan(data, roles, passing, len(names.contigs), n_samples, reading.columns.astype(np.uint32))
+    has_name = np.array([bool(name) for name in names.contigs], bool)
+    records, packed = _scan(data, names.roles(reading), has_name, n_samples, reading.columns.astype(np.uint32))
     taken = np.flatnonzero(records[:, TAKEN])
     declined = [
         (int(row), content[records[row, START] : records[row, END]]) for row in np.flatnonzero(records[:, TAKEN] == 0)
     ]
     fast = records[taken]
     file_id, ref, alt = (strings(data, fast[:, at], fast[:, at + 1]) for at in range(TEXTS, TEXTS + 6, 2))
-    r2 = np.where(fast[:, R2_BITS] < 0, NAN_FLOAT, fast[:, R2_BITS]).astype(np.int32).view(np.float32)
+    r2 = fast[:, R2_BITS].astype(np.uint32).view(np.float32)
     sites = {
         "chrom": pa.array(names.contigs, pa.string()).take(fast[:, CONTIG]),
         "pos": fast[:, POS],
@@ -102,29 +115,39 @@ def _integer(data: Array, at: int, size: int) -> int:
 
 
 @inlined
+def _count(data: Array, at: int) -> tuple[int, int]:
+    """One typed integer, or -1 if it is negative or none; and where it ends."""
+    byte = _integer(data, at, 1)
+    size = TYPE_BYTES[byte & 15]
+    value = _integer(data, at + 1, size)
+    is_plain = byte >> 4 == 1 and INT8 <= byte & 15 <= INT32 and value < 1 << (8 * size - 1)
+    return value if is_plain else -1, at + 1 + size
+
+
+@compiled
 def _typed(data: Array, at: int) -> tuple[int, int, int]:
-    """A typed value's type, its length, and where its items start."""
+    """A typed value's type or ODD, its length, and where its items start."""
     byte = _integer(data, at, 1)
     # The low four bits are the type, and the high four the length. 15 means that a typed length follows.
-    if byte >> 4 < 15:
-        return byte & 15, byte >> 4, at + 1
-    size = TYPE_BYTES[_integer(data, at + 1, 1) & 15]
-    return byte & 15, _integer(data, at + 2, size), at + 2 + size
+    kind, length = byte & 15, byte >> 4
+    at += 1
+    if length == 15:
+        length, at = _count(data, at)
+    if length < 0 or not (TYPE_BYTES[kind] or byte == 0):
+        return ODD, 0, at
+    return kind, length, at
 
 
 @compiled
 def _keyed(data: Array, at: int, roles: Array) -> tuple[int, int, int, int]:
-    """The role of an INFO or FORMAT key, and `_typed` of its value."""
-    kind, _, at = _typed(data, at)
-    key = _integer(data, at, TYPE_BYTES[kind])
-    value_kind, length, at = _typed(data, at + TYPE_BYTES[kind])
-    return roles[key] if key < len(roles) else OTHER, value_kind, length, at
+    """The role of an INFO or FORMAT key, and `_typed` of its value. Any fault gives the role UNDECLARED."""
+    key, at = _count(data, at)
+    kind, length, at = _typed(data, at)
+    return roles[key] if 0 <= key < len(roles) and kind != ODD else UNDECLARED, kind, length, at
 
 
 @compiled
-def _scan(
-    data: Array, roles: Array, passing: Array, n_contigs: int, n_samples: int, columns: Array
-) -> tuple[Array, Array]:
+def _scan(data: Array, roles: Array, is_contig: Array, n_samples: int, columns: Array) -> tuple[Array, Array]:
     """A row of numbers for each whole record, and the packed calls of the records that were taken."""
     # Both sizes are guesses, from two bytes a call, and grow when needed.
     records = np.zeros((len(data) // (2 * n_samples + FIXED_BYTES) + 1, WIDTH), np.int64)
@@ -144,12 +167,14 @@ def _scan(
         record[END] = end
         record[CONTIG] = _integer(data, at + CONTIG_AT, 4)
         usual = (
-            record[CONTIG] < n_contigs
+            record[CONTIG] < len(is_contig)
+            and is_contig[record[CONTIG]]
             and _integer(data, at + N_ALLELES_AT, 2) == 2
             and _integer(data, at + N_SAMPLES_AT, 3) == n_samples
         )
-        usual = usual and _read_site(data[:calls_start], at, roles, passing, record)
-        if usual and _read_calls(data[:end], calls_start, _integer(data, at + N_FORMAT_AT, 1), roles, codes, record):
+        usual = usual and _read_site(data[:calls_start], at, roles, record)
+        n_fields = _integer(data, at + N_FORMAT_AT, 1)
+        if usual and _read_calls(data[:end], calls_start, n_fields, roles[IN_FORMAT], codes, record):
             packed = with_room(packed, used, 2 * len(kept))
             pack(codes, columns, kept, packed[used:], record)
             used += record[N_BYTES]
@@ -159,15 +184,17 @@ def _scan(
 
 
 @compiled
-def _read_site(data: Array, start: int, roles: Array, passing: Array, record: Array) -> bool:
+def _read_site(data: Array, start: int, roles: Array, record: Array) -> bool:
     """Note the position, the texts, the filters and the imputation quality. False unless they are plain."""
     record[POS] = (_integer(data, start + POS_AT, 4) + 1) & 0xFFFFFFFF  # BCF counts from 0, and writes POS 0 as -1.
     record[PASSED] = 1
-    record[R2_BITS] = -1
+    record[R2_BITS] = NAN_FLOAT
+    if record[POS] > 1 << 31:  # It was negative.
+        return False
     at = start + FIXED_BYTES
     for text in range(3):  # ID, REF and ALT, of which only ID may be empty
         kind, length, at = _typed(data, at)
-        if at + length > len(data) or (length and kind != CHARACTER) or (text and not length):
+        if at + length > len(data) or kind != CHARACTER or (text and not length):
             return False
         for byte in data[at : at + length]:
             if not 32 < byte < 127:  # visible ASCII
@@ -176,20 +203,24 @@ def _read_site(data: Array, start: int, roles: Array, passing: Array, record: Ar
         at += length
         record[TEXTS + 2 * text + 1] = at
     kind, length, at = _typed(data, at)  # FILTER
-    for _ in range(min(length, len(data))):
+    if kind == ODD or (length and not INT8 <= kind <= INT32) or at + length * TYPE_BYTES[kind] > len(data):
+        return False
+    for _ in range(length):
         key = _integer(data, at, TYPE_BYTES[kind])
         at += TYPE_BYTES[kind]
-        record[PASSED] &= key < len(passing) and passing[key]
+        if key >= min(roles.shape[1], 1 << (8 * TYPE_BYTES[kind] - 1)) or roles[IN_FILTER, key] == UNDECLARED:
+            return False
+        record[PASSED] &= roles[IN_FILTER, key] == PASSING
     best = R2 + len(R2_KEYS)
     for _ in range(_integer(data, start + N_INFO_AT, 2)):
-        role, kind, length, at = _keyed(data, at, roles)
-        if role >= R2 and kind != FLOAT:
+        role, kind, length, at = _keyed(data, at, roles[IN_INFO])
+        if role == UNDECLARED or (role >= R2 and kind != FLOAT):
             return False
-        if R2 <= role < best and length and _integer(data, at, 4) < MISSING_FLOAT:
+        if R2 <= role < best and length and _integer(data, at, 4) & EXPONENT != EXPONENT:
             best = role
             record[R2_BITS] = _integer(data, at, 4)
         at += length * TYPE_BYTES[kind]
-    return at <= len(data)
+    return at == len(data)
 
 
 @compiled
@@ -199,6 +230,8 @@ def _read_calls(data: Array, at: int, n_fields: int, roles: Array, codes: Array,
     has_other = False
     for field in range(n_fields):
         role, kind, length, at = _keyed(data, at, roles)
+        if role == UNDECLARED:
+            return False
         values = data[at : at + n_samples * length * TYPE_BYTES[kind]]
         at += n_samples * length * TYPE_BYTES[kind]
         if at > len(data) or (role == GT) != (field == 0):
@@ -206,11 +239,11 @@ def _read_calls(data: Array, at: int, n_fields: int, roles: Array, codes: Array,
         if role == GT and not (kind == INT8 and length == 2 and _read_gt(values, codes)):
             return False
         if role == DS:
-            if not (kind == FLOAT and length == 1 and _read_ds(values.view(np.float32), codes)):
+            if record[FIELD] or not (kind == FLOAT and length == 1 and _read_ds(values.view(np.float32), codes)):
                 return False
             record[FIELD] = 1
         has_other |= role == OTHER_DOSAGE
-    return n_fields > 0 and (record[FIELD] == 1 or not has_other)
+    return n_fields > 0 and at == len(data) and (record[FIELD] == 1 or not has_other)
 
 
 @compiled

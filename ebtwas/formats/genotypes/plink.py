@@ -65,6 +65,8 @@ def read_sites(path: Path, only: Container[int] | None = None) -> Iterator[Site]
                 raise InputError(f"{path}, line {number}: the header lacks CHROM, POS, ID, REF or ALT. Add it.")
         elif line.strip() and not line.startswith("#"):
             index += 1
+            if index == 0 and columns is BIM_COLUMNS and len(line.split()) == len(columns) - 1:
+                columns = [name for name in columns if name != "CM"]  # PLINK 2 allows this.
             if only is not None and index not in only:
                 continue
             fields = dict(zip(columns, line.split(None, len(columns)), strict=False))

@@ -136,7 +136,7 @@ def parse_slowly(
         for (index, line), (chrom, pos, name, ref, alt, _, filters, info) in zip(records, sites, strict=True):
             alts = [] if alt == "." else alt.upper().split(",")
             try:
-                codes, ploidy = record_codes(next_record(reader), len(alts), reading, counts)
+                codes, ploidy = record_codes(next_record(reader), chrom, len(alts), reading, counts)
             except BadRecord as bad:
                 raise BadLine(index, line, str(bad)) from None
             for number, (allele, row) in enumerate(zip(alts, codes, strict=False)):
@@ -169,7 +169,7 @@ def _split_line(index: int, line: bytes, n_samples: int) -> tuple[list[str], byt
     if keys[0] == b"GT":  # From VCF 4.4 on, the first allele may have a phasing mark too.
         calls = calls.replace(b"\t|", b"\t").replace(b"\t/", b"\t")
     # cyvcf2 holds alleles in 16 bits, where a huge number would wrap round to a valid one.
-    huge_allele = keys[0] == b"GT" and re.search(rb"[\t/|]\d{4}", calls)
+    huge_allele = keys[0] == b"GT" and re.search(rb"\t[^\t:]*\d{4}", calls)
     if b"\t\t" in calls or len(set(keys)) < len(keys) or b"GT" in keys[1:] or huge_allele:
         raise BadLine(index, line, "FORMAT or a call is not valid. Put GT first, and write ./. for a missing call")
     return [field.decode("utf-8", "ebtwas-legacy") for field in site], calls

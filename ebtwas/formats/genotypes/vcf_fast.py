@@ -66,6 +66,7 @@ POSITION = 11  # the value of POS
 WIDTH = 12 + N_SHARED_COLUMNS
 
 STRIDE = 32  # bytes that are compared at once: one AVX2 register
+NO_CALL = -2.0  # in the place of the dosage of GP=0,0,0
 NUMBER_CHARACTERS = 15  # at most, so that a number's digits are exact in a float64
 
 
@@ -254,10 +255,13 @@ def _read_cells(data: Array, start: int, codes: Array, has_gt: bool, n_keys: int
                 at += one
             else:
                 at, dosage = _read_dosage(data, at, kind)
-                if dosage < 0:
+                if dosage == NO_CALL:
+                    code = MISSING
+                elif dosage < 0:
                     return -1
-                code = min(int(np.rint(dosage * HALF)), FULL)
-                any_dosage = True
+                else:
+                    code = min(int(np.rint(dosage * HALF)), FULL)
+                    any_dosage = True
             if data[at] > RETURN and data[at] != COLON:
                 return -1
         at, n_colons = _cell_end(data, at)
@@ -340,6 +344,8 @@ def _read_dosage(data: Array, at: np.uint64, kind: int) -> tuple[np.uint64, floa
         value = np.float64(np.float32(digits / scale))  # as htslib holds it
         total += value
         weighted += index * value
+    if kind == GP_KIND and total == 0:
+        return at, NO_CALL
     # DS and HDS add up to the dosage. GP gives its expectation, if it sums to 1.
     dosage = total if kind < GP_KIND else weighted if abs(total - 1) < GP_SUM_TOLERANCE else -1.0
     return at, dosage if dosage <= MAX_DOSAGE else -1.0

@@ -15,12 +15,17 @@ from ebtwas.formats.genotypes.conventions import (
     MAX_HAPLOID_DOSAGE,
     MIN_DOSAGE,
 )
+from ebtwas.formats.names import chromosome_key
 
 ABSENT = -2  # cyvcf2's filler after the last allele of a call
 MISSING_CALLS = "calls are missing, and get the variant's mean"
 HALF_CALLS = "half calls such as ./1 count as missing"
 NO_ALT = "records were dropped: no ALT allele"
 MULTI_ALLELIC = "multi-allelic records were split, one variant per ALT"
+POLYPLOID = "records were dropped: calls with more than two alleles"
+HAPLOID = "records are haploid, coded 0/1"
+AMONG_DIPLOIDS = "haploid calls among diploid ones are coded 0/2"
+SEX_CHROMOSOMES = ("X", "Y", "23", "24", "Z", "W")
 FROM_FIELD = "records were read from {}"
 
 
@@ -33,12 +38,14 @@ class Reading:
     columns: Array  # the samples to keep, in the order wanted
     use_ds: bool = True
     with_r2: bool = False
+    ref_last: bool = False  # in a BGEN
 
 
 class _Dosages(NamedTuple):
     field: str
     values: Array  # samples x ALTs, NaN where missing
     haploid: Array | None  # the samples that the field shows to be haploid, if it can
+    missing: Array | None = None  # the samples that it shows to have no call, whatever GT says
 
 
 def open_vcf(path: str) -> Any:
@@ -48,7 +55,7 @@ def open_vcf(path: str) -> Any:
     return cyvcf2.VCF(path)
 
 
-def record_codes(record: Any, n_alts: int, reading: Reading, counts: Counter[str]) -> tuple[Array, int]:
+def record_codes(record: Any, chrom: str, n_alts: int, reading: Reading, counts: Counter[str]) -> tuple[Array, int]:
     """Codes (ALT alleles x donors) and the ploidy. A record that is dropped has no rows, and is counted."""
     nothing = np.empty((0, len(reading.columns)), np.int16), 2
     fields = record.FORMAT
@@ -65,7 +72,7 @@ def record_codes(record: Any, n_alts: int, reading: Reading, counts: Counter[str
     if alleles.max() > n_alts:
         raise BadRecord(f"a call names allele {alleles.max()}, but there are {n_alts} ALT alleles. Mend the record")
     if (alleles[:, 2:] != ABSENT).any():
-        counts["records were dropped: calls with more than two alleles"] += 1
+        counts[POLYPLOID] += 1
         return nothing
 
     n_alleles = (alleles != ABSENT).sum(axis=1)
@@ -78,14 +85,16 @@ def record_codes(record: Any, n_alts: int, reading: Reading, counts: Counter[str
     copies = (alleles == np.arange(1, n_alts + 1)[:, None, None]).sum(axis=2)
     codes = np.where(called, copies * (FULL // np.maximum(n_alleles, 1)), -1)
     if dosages is not None:
-        uncalled_haploid = _uncalled_haploid(n_alleles, called, haploid, ploidy)
+        uncalled_haploid = _uncalled_haploid(n_alleles, called, haploid, ploidy, chrom)
         codes = _with_dosages(codes, dosages.values[reading.columns].T, haploid, uncalled_haploid, dosages.field)
+        if dosages.missing is not None:
+            codes[:, dosages.missing[reading.columns]] = -1
         counts[FROM_FIELD.format(dosages.field)] += 1
     counts[MULTI_ALLELIC] += n_alts > 1
     counts[HALF_CALLS] += int(((n_known > 0) & ~called & (codes[0] < 0)).sum())
     counts[MISSING_CALLS] += int((codes[0] < 0).sum())
-    counts["records are haploid, coded 0/1"] += ploidy == 1
-    counts["haploid calls among diploid ones are coded 0/2"] += int(haploid.sum()) if ploidy == 2 else 0
+    counts[HAPLOID] += ploidy == 1
+    counts[AMONG_DIPLOIDS] += int(haploid.sum()) if ploidy == 2 else 0
     return codes, ploidy
 
 
@@ -97,13 +106,15 @@ def _ploidy(called: Array, haploid: Array) -> int:
     return 1 if all_haploid else 2
 
 
-def _uncalled_haploid(n_alleles: Array, called: Array, haploid: Array, ploidy: int) -> Array:
+def _uncalled_haploid(n_alleles: Array, called: Array, haploid: Array, ploidy: int, chrom: str) -> Array:
     """The donors without a call who are taken to be haploid."""
     uncalled = ~called
     if ploidy == 1:
         return uncalled
-    # A lone "." is a haploid call without an allele, if the record has haploid calls or writes other gaps as "./.".
-    dot_is_haploid = haploid.any() or (uncalled & (n_alleles == 2)).any()
+    # A lone "." is a haploid call without an allele, if the record has haploid calls, or if it is on a sex chromosome
+    # and writes other gaps as "./.". A merged file mixes the two spellings on the autosomes too.
+    has_both_gaps = (uncalled & (n_alleles == 2)).any() and chromosome_key(chrom) in SEX_CHROMOSOMES
+    dot_is_haploid = haploid.any() or has_both_gaps
     return uncalled & (n_alleles == 1) & dot_is_haploid
 
 
@@ -142,12 +153,14 @@ def _read_dosages(record: Any, field: str, n_alts: int) -> _Dosages | None:
         total = values[:, 0] + np.nan_to_num(values[:, 1:]).sum(axis=1)
         return _Dosages(field, total[:, None], n_given == 1)
     if field == "GP" and width <= 3:
-        # Older files give GP on the Phred scale, which does not sum to 1.
+        # Older files give GP on the Phred scale, which does not sum to 1. IMPUTE writes a missing call as zeros.
+        is_missing = (n_given > 1) & ~np.nan_to_num(values).any(axis=1)
+        is_given = (n_given > 0) & ~is_missing
         sums_to_one = np.abs(np.nansum(values, axis=1) - 1) < GP_SUM_TOLERANCE
-        if sums_to_one[n_given > 0].all():
-            nan_if_missing = values[:, 0] * 0
+        if is_given.any() and sums_to_one[is_given].all():
+            nan_if_missing = np.where(is_given, values[:, 0] * 0, np.nan)
             expected = nan_if_missing + np.nan_to_num(values) @ np.arange(width)
-            return _Dosages(field, expected[:, None], n_given == 2)
+            return _Dosages(field, expected[:, None], is_given & (n_given == 2), is_missing)
     return None
 
 

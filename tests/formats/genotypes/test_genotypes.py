@@ -5,32 +5,18 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
+from genotype_files import read
 from helpers import SHARED, assert_same, gt, linked_dosages, need, shell, table, vcf_text
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ebtwas.errors import InputError
 from ebtwas.formats import bgzf, line_ranges
-from ebtwas.formats.genotypes import calls, plink, vcf, vcf_fast
-from ebtwas.formats.genotypes.sources import open_genotypes, split_into_pieces
+from ebtwas.formats.genotypes import plink, vcf, vcf_fast
 from ebtwas.formats.genotypes.vcf_records import Reading
 from ebtwas.prepare import genotypes as ingest_genotypes
 from ebtwas.stats.quality.pruning import prune
-
-
-def read(path, use_ds=True):
-    """The variants, their dosages with NaN for missing calls, and the counts."""
-    files, counts = open_genotypes([path]), Counter()
-    batches = [batch for piece in split_into_pieces(files, files[0].samples, use_ds) for batch in piece.read(counts)]
-    variants = pa.concat_tables([calls.SCHEMA.empty_table(), *batches])
-    codes = calls.unpack(variants["calls"], len(files[0].samples))
-    return (
-        variants.to_pandas(),
-        np.where(codes < 0, np.nan, codes / calls.FULL) * variants["ploidy"].to_numpy()[:, None],
-        counts,
-    )
 
 
 @pytest.mark.parametrize(
@@ -52,6 +38,9 @@ def read(path, use_ds=True):
         ("G", "GT:HDS", "0|0:0.1,0.2 1:0.9 .:0.4", [[0.3, 1.8, 0.8]], "HDS"),
         ("G", "GT:GP", "0/0:0.7,0.2,0.1 0/1:. 1/1:0,0,1", [[0.4, 1, 2]], "GP"),
         ("G", "GT:GP", "0/0:0,30,60 0/1:30,0,30 1/1:60,30,0", [[0, 1, 2]], ""),
+        ("G", "GT:GP", "0/0:0.7,0.2,0.1 0/0:0,0,0 ./.:0,0,0", [[0.4, np.nan, np.nan]], "missing"),
+        ("G", "GP", "0,1 0,0,0 0.5,0.5,0", [[2, np.nan, 0.5]], "missing"),
+        ("G", "GT:ID", "0/1:a/1234 1:b|5678 0/0:.", [[1, 2, 0]], ""),
         ("G", "GT:AP1:AP2", "0|0:0.1:0.2 1|0:0.9:0 1|1:1:1", [[0.3, 0.9, 2]], "AP1"),
         ("G", "GT:GP:DS", "0/0:1,0,0:0.2 0/1:0,1,0:0.9 1/1:0,0,1:2", [[0.2, 0.9, 2]], "DS"),
         ("G", "GT", "|0|0 /1|0 |1|1", [[0, 1, 2]], ""),
@@ -66,6 +55,20 @@ def test_the_rule_for_each_kind_of_call(tmp_path, alt, keys, cells, expected, co
     _, dosage, counts = read(path)
     np.testing.assert_allclose(dosage, np.reshape(expected, (-1, 3)), atol=1e-12)
     assert not counted or any(counted in what for what in +counts)
+
+
+def test_a_lone_dot_on_an_autosome_is_not_haploid(tmp_path):
+    cells = [".:0.8", "./.:0.8", "0/1:1.1"]
+    (path := tmp_path / "a.vcf").write_text(vcf_text("abc", [("1", 5, ".", "A", "G", "PASS", "GT:DS", cells)]))
+    np.testing.assert_allclose(read(path)[1], [[0.8, 0.8, 1.1]])
+
+
+def test_a_bim_may_lack_its_centimorgans(tmp_path):
+    (path := tmp_path / "a.bim").write_text("1 rs1 100 G A\n1 rs2 200 T C\n")
+    assert [(site.pos, site.ref, site.alts) for site in plink.read_sites(path)] == [
+        (100, "A", ["G"]),
+        (200, "C", ["T"]),
+    ]
 
 
 CALLS = st.sampled_from(["0|0", "0/1", "1|0", "1/1", "./.", ".|1", "0/."])
