@@ -136,6 +136,7 @@ class Settings:
     ignore_frequencies: bool = _setting(
         False, bool, "expression", "Do not check the statistics' alleles by frequency.", reads_statistics=True
     )
+    ref_last: bool = _setting(False, bool, "genotypes", "In a BGEN the last allele is REF, not the first.")
     borrow: tuple[str, ...] = _setting(
         (), tuple, "outside", "Models trained on other donors, for finemap to borrow from. Repeat it.", paths=True
     )

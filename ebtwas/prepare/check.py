@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ebtwas import limits, log
 from ebtwas.errors import InputError, Problems, examples
-from ebtwas.formats.genotypes.sources import GenotypeFile, open_genotypes
+from ebtwas.formats.genotypes.sources import GenotypeFile, open_genotypes, panel_donors
 from ebtwas.formats.names import chromosome_key, match_chromosomes, match_ids
 from ebtwas.formats.statistics.eqtl import EqtlFile
 from ebtwas.formats.statistics.reader import Reading, notes_on, said_once
@@ -72,7 +72,7 @@ class Sources:
 
     @property
     def donors(self) -> list[str]:
-        return sorted(self.genotypes[0].samples)
+        return sorted(panel_donors(self.genotypes[0]))
 
 
 def check(inputs: Inputs, settings: Settings) -> Joined | Sources:
@@ -236,6 +236,10 @@ def _donor_finder(genotypes: list[GenotypeFile], file: ExpressionFile, sample_ma
 
 def _check_kept_tissues(joined: Joined, settings: Settings, problems: Problems) -> None:
     """The checks that need the final tissues and donors."""
+    if len(joined.donors) > limits.DONORS:
+        problems.add(
+            f"{len(joined.donors):,} donors have expression, above the limit of {limits.DONORS:,}. Keep fewer."
+        )
     if settings.tissue_similarity:
         with problems.collect():
             read_similarity(Path(settings.tissue_similarity), [tissue.name for tissue in joined.tissues])

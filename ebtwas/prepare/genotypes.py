@@ -46,7 +46,8 @@ def ingest_genotypes(run: Run, joined: "Joined | Sources", jobs: int) -> list[st
 def _write_genotypes(run: Run, joined: "Joined | Sources", jobs: int) -> dict[str, Any]:
     """Write the pieces and the repeated IDs, and return the stage's record."""
     least_r2 = run.settings.min_imputation_r2
-    pieces = split_into_pieces(joined.genotypes, joined.donors, run.settings.dosage_field == "auto", bool(least_r2))
+    use_ds = run.settings.dosage_field == "auto"
+    pieces = split_into_pieces(joined.genotypes, joined.donors, use_ds, bool(least_r2), ref_last=run.settings.ref_last)
     paths = [piece_path(run, index) for index in range(len(pieces))]
     tasks = [(piece, path, least_r2) for piece, path in zip(pieces, paths, strict=True) if not path.exists()]
     run_tasks("ingest", "pieces of genotypes", _write_piece, tasks, jobs)

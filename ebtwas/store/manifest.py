@@ -54,7 +54,7 @@ def manifest_text(run: Run) -> str:
     stages = [stage for stage in STAGES if run.settings.borrow or stage not in BORROWING_STAGES]
     in_use = {part_name(stage, method): run.revision(stage, method) for stage in stages for method in run.parts(stage)}
     # Format 2 did not have these, and a run that does not use them stays as that format's first release wrote it.
-    later = (*READING, "borrow")
+    later = (*READING, "borrow", "ref_last")
     settings = {name: value for name, value in asdict(run.settings).items() if value or name not in later}
     manifest = {
         "format": FORMAT,

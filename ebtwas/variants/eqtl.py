@@ -49,7 +49,7 @@ def find_variants(panel: Panel, variants: pa.Table, source: Path) -> tuple[Match
     if not panel.knows_alt and (ours.alt == 0).any():
         raise InputError(
             f"{source} does not say which allele the effect of {variants['id'][rest[np.argmin(ours.alt)]]} is of, "
-            f"and {panel.path} cannot: PLINK 1.9 reorders alleles. Give {flag('effect')}, use IDs like "
+            f"and {panel.path} cannot: its format does not fix REF. Give {flag('effect')}, use IDs like "
             "chr1_1000_A_G, or give the panel as a VCF or .pgen with the study's REF and ALT."
         )
     same = (ours.alt == 0) | ((ours.alt == theirs.alt) & ((ours.ref == 0) | (ours.ref == theirs.ref)))

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes import calls
-from ebtwas.formats.genotypes.sources import GenotypeFile, Piece, split_into_pieces
+from ebtwas.formats.genotypes.sources import GenotypeFile, Piece, panel_donors, split_into_pieces
 from ebtwas.formats.names import chromosome_key
 from ebtwas.store.ingested import CALL_STORAGE, piece_path
 from ebtwas.store.parquet import open_table
@@ -71,7 +71,7 @@ def run_panel(run: Run, model_positions: Array) -> Panel:
 @contextmanager
 def ld_panel(label: str, files: Sequence[GenotypeFile], model_positions: Array, jobs: int) -> Iterator[Panel]:
     """Like `run_panel`, of other genotypes."""
-    pieces = split_into_pieces(files, files[0].samples)
+    pieces = split_into_pieces(files, panel_donors(files[0]))
     with _copied(label, pieces, files[0], _ForLd(model_positions), False, jobs) as panel:
         yield _without_repeats(panel)
 

@@ -51,8 +51,8 @@ class Panel:
 
     @property
     def knows_alt(self) -> bool:
-        """PLINK 1.9 reorders alleles by frequency, so a .bed does not."""
-        return self.path.suffix != ".bed"
+        """PLINK 1.9 reorders alleles by frequency, so a .bed does not. Nor does a BGEN say."""
+        return self.path.suffix not in (".bed", ".bgen")
 
     def parts(self, columns: list[str] | None = None) -> Iterator[tuple[Array, pa.Table]]:
         """For each row group, which variants it has, and their columns."""

@@ -130,7 +130,7 @@ def test_a_second_header_must_have_the_same_samples(cohort, which):
 def test_refusals_name_the_real_cause(cohort):
     inputs, rows = cohort.write(), cohort.expression["T0"]
     (bgen := cohort.path("a.bgen")).write_bytes(b"\x14\0\0\0" * 4 + b"bgen" + bytes(20))
-    assert f"plink2 --bgen {bgen}" in cohort.refusal(inputs=inputs | {"genotypes": bgen})
+    assert str(bgen) in cohort.refusal(inputs=inputs | {"genotypes": bgen})
     rows = rows.set_axis(list("ABC"))
     for turned in (named(rows.T, "who"), rows.stack().rename_axis(["gene", "who"]).reset_index(name="value")):
         turned.to_csv(path := cohort.path("T0.tsv"), sep="\t", index=False)

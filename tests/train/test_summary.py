@@ -343,7 +343,7 @@ def test_fit_summary_never_guesses_the_allele_from_a_bed(simulated, pairs, tmp_p
     assert_same(*results, 1e-6)
     rewrite(tmp_path / "p.bim", lambda text: text.replace("_", ""))
     rows = rows.assign(id=rows.id.str.replace("_", ""))
-    assert "PLINK 1.9 reorders" in refused(*fit("id", tmp_path / "p.bed"))
+    assert "does not fix REF" in refused(*fit("id", tmp_path / "p.bed"))
 
 
 def test_thinning_gives_independent_parts():

@@ -91,7 +91,7 @@ def strings(data: Array, starts: Array, ends: Array) -> pa.Array:
 
 
 def table_of(records: Array, packed: Array, sites: dict[str, object], n_donors: int, counts: Counter[str]) -> pa.Table:
-    """`records` are those taken, and `sites` has their chrom, pos, file_id, ref, alt, passed and r2."""
+    """`records` are those taken. `sites` has their chrom, pos, file_id, ref, alt, passed, r2 and any ploidy."""
     af, maf = frequencies(records[:, ALT_TOTAL], FULL * (n_donors - records[:, N_MISSING]))
     offsets = np.r_[0, records[:, N_BYTES].cumsum()].astype(np.int32)
     calls = pa.Array.from_buffers(pa.binary(), len(records), [None, pa.py_buffer(offsets), pa.py_buffer(packed)])
@@ -100,5 +100,6 @@ def table_of(records: Array, packed: Array, sites: dict[str, object], n_donors: 
     for number, field in enumerate(FIELDS, 1):
         counts[FROM_FIELD.format(field)] += int((records[:, FIELD] == number).sum())
     columns = sites | {name: pc.ascii_upper(sites[name]) for name in ("ref", "alt")}
-    columns |= {"ploidy": np.full(len(records), 2, np.int8), "af": af, "maf": maf, "calls": calls}
+    columns.setdefault("ploidy", np.full(len(records), 2, np.int8))
+    columns |= {"af": af, "maf": maf, "calls": calls}
     return pa.table(columns, schema=SCHEMA)

@@ -2,6 +2,7 @@
 
 import codecs
 import glob
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,14 +16,17 @@ from ebtwas import limits
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import data_files, open_bytes
 from ebtwas.formats.genotypes.bcf import BcfFile
+from ebtwas.formats.genotypes.bgen import BgenFile
 from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.plink import PlinkFiles
 from ebtwas.formats.genotypes.vcf import VcfFile
 from ebtwas.formats.genotypes.vcf_records import Reading
 from ebtwas.formats.tables.table import require_unique
 
-SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bed", ".pgen")
-CALLS_SUFFIX = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}  # of each of PLINK's other files
+SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bed", ".pgen", ".bgen")
+# The file of calls that each other file of a set belongs to
+CALLS_SUFFIX = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen", ".sample": ".bgen"}
+LARGE_PANEL = 20_000  # They give a correlation to 0.007.
 PLINK_MAGIC = b"\x6c\x1b"  # of both .bed and .pgen
 
 
@@ -66,18 +70,26 @@ def open_genotypes(paths: Sequence[Path]) -> list[GenotypeFile]:
     return files
 
 
+def panel_donors(file: GenotypeFile) -> list[str]:
+    """Those to take LD from: all, unless they are beyond the limit, when an evenly spaced part serves as well."""
+    if len(file.samples) <= limits.DONORS:
+        return file.samples
+    return file.samples[:: math.ceil(len(file.samples) / LARGE_PANEL)]
+
+
 def split_into_pieces(
     files: Sequence[GenotypeFile],
     donors: Sequence[str],
     use_ds: bool = True,
     with_r2: bool = False,
     wanted: Wanted | None = None,
+    ref_last: bool = False,
 ) -> list[Piece]:
     """With `wanted`, other variants may be passed over, but some of every chromosome are read."""
     pieces = []
     for file in files:
         column = {sample: index for index, sample in enumerate(file.samples)}
-        reading = Reading(np.array([column[donor] for donor in donors]), use_ds, with_r2)
+        reading = Reading(np.array([column[donor] for donor in donors]), use_ds, with_r2, ref_last)
         pieces += [Piece(file, part, reading) for part in file.pieces(wanted)]
     return pieces
 
@@ -90,7 +102,7 @@ def _expand(path: Path) -> list[Path]:
         return found
     if path.exists():
         return [path.with_suffix(CALLS_SUFFIX.get(path.suffix, path.suffix))]
-    for suffix in (".pgen", ".bed"):
+    for suffix in (".pgen", ".bed", ".bgen"):
         if Path(f"{path}{suffix}").exists():
             return [Path(f"{path}{suffix}")]
     matches = [Path(name) for name in sorted(glob.glob(str(path))) if name.lower().endswith(SUFFIXES)]
@@ -106,11 +118,7 @@ def _open(path: Path) -> GenotypeFile:
     elif magic.startswith(PLINK_MAGIC):
         file = PlinkFiles(path)
     elif magic[16:] == b"bgen" or path.suffix.lower() == ".bgen":
-        raise InputError(
-            f"{path} is BGEN, which is not read. Convert it, with ref-last if the last allele is REF: "
-            f"`plink2 --bgen {path} ref-first --sample {path.with_suffix('.sample')} --make-pgen "
-            f"--out {path.with_suffix('')}`."
-        )
+        file = BgenFile(path)
     elif magic.startswith((b"COREARRAY", b"\x89HDF", b"PAR1")):
         raise InputError(
             f"{path} is GDS, HDF5 or Parquet, which is not read for genotypes. Convert it to VCF or .pgen."
@@ -121,7 +129,5 @@ def _open(path: Path) -> GenotypeFile:
         file = VcfFile(path)
     if not file.samples:
         raise InputError(f"{path} has no samples. Give a file with genotype columns.")
-    if len(file.samples) > limits.DONORS:
-        raise InputError(f"{path} has more than the limit of {limits.DONORS:,} samples. Subset it first.")
     require_unique(path, file.samples, "sample")
     return file
