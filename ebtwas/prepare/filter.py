@@ -23,7 +23,7 @@ from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
 from ebtwas.store.parquet import VERSION_STAMP, open_table, read_table, write_table
 from ebtwas.store.publishing import publish, tidy
 from ebtwas.store.run import Run
-from ebtwas.store.variants import GROUP_ROWS, SCHEMA, VARIANTS, chromosome_path
+from ebtwas.store.variants import SCHEMA, VARIANTS, chromosome_path, group_rows
 from ebtwas.variants.alleles import match_alleles
 from ebtwas.variants.listing import listed_sites
 from ebtwas.variants.sites import NOT_ALLELES, Genome, Sites
@@ -104,6 +104,7 @@ def _filter_chromosome(run: Run, groups: list[list[int]], path: Path) -> None:
     if settings.prune:
         masks = _pruned(run, groups, masks, counts)
     repeated = _repeated_ids(run, groups, masks)
+    n_rows = group_rows(run.record("genotypes")["n_donors"])
     with atomic_file(path) as temporary, pq.ParquetWriter(temporary, SCHEMA, **CALL_STORAGE) as writer:
         pending = SCHEMA.empty_table()
         last_sites: set[tuple[Any, ...]] = set()
@@ -111,9 +112,9 @@ def _filter_chromosome(run: Run, groups: list[list[int]], path: Path) -> None:
             kept = _without_copies(table.filter(mask), last_sites, counts)
             pending = pa.concat_tables([pending, _with_ids(kept, repeated, counts)])
             # Readers find a variant by its number, so every row group but the last must be full.
-            full = len(pending) // GROUP_ROWS * GROUP_ROWS
+            full = len(pending) // n_rows * n_rows
             if full:
-                writer.write_table(pending.slice(0, full), GROUP_ROWS)
+                writer.write_table(pending.slice(0, full), n_rows)
                 pending = pending.slice(full)
         if len(pending):
             writer.write_table(pending)

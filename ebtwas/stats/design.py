@@ -9,6 +9,7 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.compiled import vectorised
 from ebtwas.stats.kernels import projection
+from ebtwas.stats.kernels.dosages import ShortDosages
 from ebtwas.stats.kernels.packed import Genotypes, PackedCalls
 from ebtwas.stats.kernels.projection import Samples
 
@@ -181,13 +182,19 @@ def _write_squares(out: Array, designs: Sequence[Design], tissue: int, x: Genoty
     step = max(CACHED_CALLS // donors.size, LEAST_SNPS)
     for start in range(0, x.shape[1], step):
         snps = slice(start, start + step)
-        dosages = np.ascontiguousarray(x[donors.ravel(), snps], np.float32).reshape(*donors.shape, -1)
+        if isinstance(x, ShortDosages):  # It gives each SNP in one piece, and transposing that would take long.
+            by_snp = x[donors.ravel(), snps].T.reshape(-1, *donors.shape)
+            by_snp[:, ~real] = 0
+            dosages, cell_squares = by_snp.transpose(1, 2, 0), np.vecdot(by_snp, by_snp).T
+        else:
+            dosages = np.ascontiguousarray(x[donors.ravel(), snps], np.float32).reshape(*donors.shape, -1)
+            cell_squares = _square_sums(dosages, cell_sizes)
         if known_sums is None:
             sums = trains @ (cell_basis @ dosages).reshape(len(dosages), -1)
         else:
             sums = known_sums[:, snps].copy()
         sums = sums.reshape(len(designs), len(basis), -1)
-        raw = trains @ _square_sums(dosages, cell_sizes)
+        raw = trains @ cell_squares
         left = raw - _square_sums(sums, None) - _square_sums(corrections @ sums, None)
         out[:, snps] = np.where(left > CONSTANT_SHARE * raw, left, 0)
 

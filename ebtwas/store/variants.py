@@ -1,5 +1,6 @@
 """The variants that `filter` kept. They are numbered through the genome, and any few can be read alone."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from ebtwas.store.run import Run
 # A row group is read whole, so larger ones waste more on a few variants, and smaller ones take more reads for a window.
 # Readers find a variant by this number, so it is part of the stored format.
 GROUP_ROWS = 2048
+GROUP_CALLS = 4_000_000  # A row group is read whole, so with many donors it has fewer rows.
 VARIANTS = pa.schema(
     {
         "variant_id": pa.string(),
@@ -26,6 +28,10 @@ VARIANTS = pa.schema(
     }
 )
 SCHEMA = VARIANTS.append(pa.field("calls", pa.binary()))
+
+
+def group_rows(n_donors: int) -> int:
+    return min(GROUP_ROWS, max(GROUP_CALLS // n_donors, 1))
 
 
 def chromosome_path(run: Run, chromosome: int) -> Path:
@@ -61,14 +67,19 @@ class VariantStore:
 
     def read(self, indexes: Array, columns: list[str] | None = None) -> pa.Table:
         """`indexes` is sorted."""
-        parts = [SCHEMA.empty_table().select(columns or SCHEMA.names)]
+        empty = SCHEMA.empty_table().select(columns or SCHEMA.names)
+        return pa.concat_tables([empty, *self.parts(indexes, columns)]).combine_chunks()
+
+    def parts(self, indexes: Array, columns: list[str] | None = None) -> Iterator[pa.Table]:
+        """The same rows, a row group at a time."""
         chromosomes = np.searchsorted(self.starts, indexes, side="right") - 1
         for chromosome in np.unique(chromosomes).tolist():
             rows = indexes[chromosomes == chromosome] - self.starts[chromosome]
             path = chromosome_path(self._run, chromosome)
             with open_table(path, metadata=self._footers.get(chromosome)) as file:
                 self._footers[chromosome] = file.metadata
-                for group in np.unique(rows // GROUP_ROWS).tolist():
-                    within = rows[rows // GROUP_ROWS == group] % GROUP_ROWS
-                    parts.append(file.read_row_group(group, columns, use_threads=False).take(within))
-        return pa.concat_tables(parts).combine_chunks()
+                groups, places = np.divmod(rows, file.metadata.row_group(0).num_rows)
+                for group in np.unique(groups).tolist():
+                    table = file.read_row_group(group, columns, use_threads=False)
+                    within = places[groups == group]
+                    yield table if np.array_equal(within, np.arange(len(table))) else table.take(within)

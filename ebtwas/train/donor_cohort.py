@@ -10,11 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ebtwas.arrays import Array
-from ebtwas.formats.genotypes.calls import centred_dosages, hard_calls
+from ebtwas.formats.genotypes.calls import centred_dosages
 from ebtwas.stats.design import Design, make_design, snp_squares
 from ebtwas.stats.fitting import Split, make_splits
 from ebtwas.stats.heritability import Heritability, heritability
-from ebtwas.stats.kernels.packed import Genotypes, PackedCalls
 from ebtwas.stats.selection import marginal_z
 from ebtwas.stats.training import Training, adjust_expression, unit_products
 from ebtwas.stats.window_test import normal_scores, window_p, z_of
@@ -26,6 +25,7 @@ from ebtwas.store.schemas import SITE
 from ebtwas.store.variants import VariantStore
 from ebtwas.train.folds import fold_labels
 from ebtwas.train.gene_data import Folds, GeneData
+from ebtwas.train.genotypes import load_genotypes
 
 PACKED_SNPS = 1000  # With fewer SNPs, multiplying packed calls does not repay building its tables.
 
@@ -86,9 +86,9 @@ class DonorCohort:
 
     def heritability(self, genes: Sequence[Gene]) -> Iterator[Heritability]:
         for gene, expression in zip(genes, self.expression(genes), strict=True):
-            variants = self.variants.read(gene.candidates())
-            x = _genotypes(variants, self.variants.n_donors, pack_from=0)
+            x, _ = load_genotypes(self.variants, gene.candidates(), pack_from=0)
             yield heritability(x, *self.adjusted(expression))
+            del x  # before the next gene's take as much again
 
     def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
         """Tissues x variants, which `filter` need not have kept; NaN where there is no test."""
@@ -122,8 +122,7 @@ class DonorCohort:
         designs = [self.design if fold is None else self.fold_designs[fold] for fold in folds]
         wanted = [gene.candidates() for gene in genes] if snps is None else snps
         union = np.unique(np.concatenate(wanted))
-        variants = self.variants.read(union)
-        x = _genotypes(variants, self.observed.shape[1], pack_from=PACKED_SNPS)
+        x, variants = load_genotypes(self.variants, union, pack_from=PACKED_SNPS)
         sites = {name: variants[name].to_numpy() for name in SITE}
         squares = snp_squares(designs, x)
         for gene, indexes, expression in zip(genes, wanted, self.expression(genes), strict=True):
@@ -148,12 +147,3 @@ class DonorCohort:
 def _usable_donors(observed: Array) -> Array:
     """Tissues x donors: those with a value. A tissue with none keeps all its donors, and so its usual design."""
     return observed | ~observed.any(axis=1, keepdims=True)
-
-
-def _genotypes(variants: pa.Table, n_donors: int, *, pack_from: int) -> Genotypes:
-    """Donors x variants. They stay packed if they are hard calls, of at least `pack_from` variants."""
-    calls = hard_calls(variants, n_donors) if len(variants) >= pack_from else None
-    if calls is None:
-        return centred_dosages(variants, n_donors)
-    af, maf, ploidy = (np.nan_to_num(variants[name].to_numpy()) for name in ("af", "maf", "ploidy"))
-    return PackedCalls.of(calls, n_donors, af, maf, ploidy)

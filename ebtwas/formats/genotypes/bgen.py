@@ -77,7 +77,7 @@ class BgenFile:
                     continue
                 seen.add(variant.chrom)
                 chrom = self._chromosome(variant)
-                if batch.is_full or batch.would_go_back(chrom, variant.pos):
+                if batch.is_full or (chrom in ("X", "23") and batch.would_go_back(variant.pos)):
                     yield batch.take()
                 _add(batch, variant, chrom, reading, counts)
         yield batch.take()
@@ -114,7 +114,7 @@ def _add(batch: Any, variant: Any, chrom: str, reading: Reading, counts: Counter
             dosage = variant.alt_dosage if alt == 1 else ploidy - variant.alt_dosage
         if not reading.use_ds:
             dosage = np.where(np.abs(dosage - dosage.round()) <= HARD_CALL_DISTANCE, dosage.round(), np.float32("nan"))
-        batch.add((chrom, variant.pos, name, alleles[ref], alleles[alt]), dosage, ploidy)
+        batch.add((chrom, variant.pos, name, alleles[ref], alleles[alt], True, np.nan), dosage, ploidy)
 
 
 def _allele_counts(variant: Any, ploidy: Array) -> Array:

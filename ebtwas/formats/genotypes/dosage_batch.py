@@ -12,7 +12,8 @@ from ebtwas.formats.genotypes.packing import MISSING, N_BYTES, N_SHARED_COLUMNS,
 from ebtwas.formats.genotypes.vcf_records import AMONG_DIPLOIDS, HAPLOID
 
 CALLS = 4_000_000  # 8 MB of codes, which trades memory against the number of tables
-Site = tuple[str, int, str, str, str]  # chrom, pos, ID, REF and ALT
+SITE_COLUMNS = ("chrom", "pos", "file_id", "ref", "alt", "passed", "r2")
+Site = tuple[str, int, str, str, str, bool, float]
 
 
 class DosageBatch:
@@ -35,12 +36,12 @@ class DosageBatch:
     def is_full(self) -> bool:
         return len(self._sites) * len(self._columns) >= CALLS
 
-    def would_go_back(self, chrom: str, pos: int) -> bool:
+    def would_go_back(self, pos: int) -> bool:
         """The pseudo-autosomal variants may follow those of X, and must then start a table."""
-        return bool(self._sites) and chrom == "X" == self._sites[-1][0] and pos < self._sites[-1][1]
+        return bool(self._sites) and pos < self._sites[-1][1]
 
     def add(self, site: Site, dosage: Array, ploidy: Array) -> None:
-        """`dosage` counts ALT alleles, with NaN where missing. It and `ploidy` are of all the file's samples."""
+        """`dosage` counts ALT alleles, with NaN or -9 where missing. It and `ploidy` are of all the file's samples."""
         if len(self._sites) == len(self._records):  # The ALTs of one record have overfilled it.
             self._records = np.r_[self._records, 0 * self._records]
             self._packed = np.r_[self._packed, self._packed]
@@ -60,12 +61,7 @@ class DosageBatch:
         if count == 0:
             return SCHEMA.empty_table()
         columns = map(pa.array, zip(*self._sites, strict=True))
-        sites = dict(zip(("chrom", "pos", "file_id", "ref", "alt"), columns, strict=True))
-        sites |= {
-            "passed": np.ones(count, bool),
-            "r2": np.full(count, np.nan),
-            "ploidy": np.array(self._ploidy, np.int8),
-        }
+        sites = dict(zip(SITE_COLUMNS, columns, strict=True)) | {"ploidy": np.array(self._ploidy, np.int8)}
         table = table_of(self._records[:count], self._packed[: self._n_bytes], sites, len(self._columns), self._counts)
         self._start()
         return table
@@ -77,9 +73,9 @@ def _to_codes(dosage: Array, ploidy: Array, columns: Array, codes: Array) -> tup
     n_called = n_haploid = 0
     for donor in range(len(columns)):
         copies, n_alleles = dosage[columns[donor]], ploidy[columns[donor]]
-        is_called = (copies == copies) & (n_alleles > 0)  # NaN differs from itself.
-        code = copies * np.float32(FULL if n_alleles == 1 else FULL // 2) + np.float32(0.5)
-        codes[donor] = np.int16(min(max(code, np.float32(0)), np.float32(FULL))) if is_called else MISSING
+        is_called = (copies > -1) & (n_alleles > 0)
+        code = np.rint(copies * (FULL if n_alleles == 1 else FULL // 2))
+        codes[donor] = np.int16(min(max(code, 0.0), FULL)) if is_called else MISSING
         n_called += is_called
         n_haploid += is_called & (n_alleles == 1)
     return n_called, n_haploid

@@ -14,14 +14,12 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
 from ebtwas.formats.files import read_lines
-from ebtwas.formats.genotypes.calls import FULL, Variant, variant_table
 from ebtwas.formats.genotypes.conventions import imputation_r2, passes
 from ebtwas.formats.genotypes.index import Wanted
-from ebtwas.formats.genotypes.vcf_records import MISSING_CALLS, MULTI_ALLELIC, NO_ALT, Reading
+from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, Reading
 from ebtwas.formats.names import PAR_NAMES, chromosome_key
 from ebtwas.formats.tables.numbers import POSITION_DIGITS
 
-CALLS_PER_BATCH = 2_000_000  # 4 MB of codes, which trades memory against the number of tables
 VARIANTS_PER_PIECE = 50_000  # Smaller pieces share the work more evenly, and each has a cost to start.
 MAX_PIECES = 16  # Each piece reads the variant file up to its own start.
 MAX_ALTS = 254  # the limit of .pgen
@@ -147,18 +145,20 @@ class PlinkFiles:
         return pgenlib.PgenReader(bytes(self.path), len(self.samples), total, allele_idx_offsets=offsets)
 
     def read(self, piece: Part, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+        from ebtwas.formats.genotypes.dosage_batch import DosageBatch
+
         start, stop, total, multi_allelic, par_codes, x_name, only = piece
         numbers = range(start, stop) if only is None else set(only[(only >= start) & (only < stop)].tolist())
         hard = np.empty(len(self.samples), np.int8)
         dosage = np.empty(len(self.samples))
-        batch: list[Variant] = []
+        diploid = np.full(len(self.samples), 2, np.uint8)
+        batch = DosageBatch(reading.columns, counts)
         try:
             reader = self._open(total, multi_allelic)
             for index, site in zip(sorted(numbers), read_sites(self._sites, numbers), strict=False):
                 chrom = x_name if site.chrom in par_codes else site.chrom
-                if batch and chrom == x_name and site.pos < batch[-1].pos:  # The pseudo-autosomal variants follow X's.
-                    yield variant_table(batch)
-                    batch = []
+                if batch.is_full or (chrom == x_name and batch.would_go_back(site.pos)):
+                    yield batch.take()
                 counts[NO_ALT] += not site.alts
                 counts[MULTI_ALLELIC] += len(site.alts) > 1
                 for allele, alt in enumerate(site.alts, 1):
@@ -167,18 +167,11 @@ class PlinkFiles:
                     else:
                         reader.read(index, hard, allele)
                         dosage[:] = hard
-                    # pgenlib gives -9 for a missing call.
-                    codes = np.maximum(np.rint(dosage[reading.columns] * (FULL / 2)), -1).astype(np.int16)
-                    if allele == 1:  # The other ALTs lack the same calls.
-                        counts[MISSING_CALLS] += int(np.count_nonzero(codes < 0))
                     r2 = imputation_r2(site.info, allele - 1) if reading.with_r2 else np.nan
-                    batch.append(Variant(chrom, site.pos, site.name, site.ref, alt, site.passed, 2, codes, r2))
-                if len(batch) * len(reading.columns) >= CALLS_PER_BATCH:
-                    yield variant_table(batch)
-                    batch = []
+                    batch.add((chrom, site.pos, site.name, site.ref, alt, site.passed, r2), dosage, diploid)
         except RuntimeError as error:
             raise damaged(self.path, f"pgenlib says: {str(error).strip()}") from None
-        yield variant_table(batch)
+        yield batch.take()
 
 
 def _parts_of_x(chromosomes: set[str], mostly_inside_par: bool) -> tuple[tuple[str, ...], str]:

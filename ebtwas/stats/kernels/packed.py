@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled, inlined, vectorised
+from ebtwas.stats.kernels.dosages import ShortDosages
 
 LANES = 16  # So many rows share a look-up, as 16 float32 fill a cache line. A 32-bit word also holds 16 donors.
 MISSING = 3  # The codes 0, 1 and 2 count alleles.
@@ -100,25 +101,27 @@ class PackedCalls:
         return result
 
 
-Genotypes = Array | PackedCalls
+Genotypes = Array | PackedCalls | ShortDosages
 
 
 def in_float32(x: Genotypes) -> Genotypes:
     """The same donors x SNPs dosages in float32, with no copy if they are so already."""
-    return x if isinstance(x, PackedCalls) else x.astype(np.float32, copy=False)
+    return x.astype(np.float32, copy=False) if isinstance(x, np.ndarray) else x
 
 
 def some_snps(x: Genotypes, snps: Array, n_rows: int) -> Genotypes:
     """`x[:, snps]` (donors x those indexes), in the form that is quicker for products with `n_rows` rows."""
-    return x.take(snps) if isinstance(x, PackedCalls) and n_rows <= FEW_ROWS else x[:, snps]
+    return x[:, snps] if isinstance(x, np.ndarray) or n_rows > FEW_ROWS else x.take(snps)
 
 
 def combine(weights: Array, x: Genotypes, used: Array) -> Array:
     """`weights @ x.T` (rows x donors), of the SNPs in the mask `used`. `weights` is rows x all SNPs."""
-    if not isinstance(x, PackedCalls):
+    if isinstance(x, np.ndarray):
         return weights * used @ x.T
     if len(weights) > FEW_ROWS:
         return weights[:, used] @ x[:, np.flatnonzero(used)].T
+    if isinstance(x, ShortDosages):
+        return x.combine(weights, np.flatnonzero(used))
     rows = np.ascontiguousarray(weights, np.float32)
     return _combined(rows, x.by_snp, np.flatnonzero(used), x.n_donors, x.scale, x.centre, x.mean)
 
