@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.compiled import compiled
 from ebtwas.stats.finemap.background import Background
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.finemap.residuals import DonorResiduals, SummaryResiduals
@@ -29,11 +30,25 @@ LEAST_POOL = 16  # A narrowed pool keeps a few rivals, so that a refit can still
 TIE = 1e-3  # SNPs in perfect LD differ by float32 rounding, so probabilities within this share count as equal.
 
 
+@compiled
 def best_few(values: Array, count: int) -> Array:
     """Where the largest are, in order of place. Among equals the first are taken."""
-    least = np.partition(values, -min(count, len(values)))[-min(count, len(values))]
-    above = np.flatnonzero(values > least)
-    return np.sort(np.r_[above, np.flatnonzero(values == least)[: count - len(above)]])
+    count = min(count, len(values))
+    # The largest of each of `count` stretches are that many values, so the least of them rules most others out.
+    bar = np.inf
+    for stretch in range(count):
+        bar = min(bar, values[stretch::count].max())
+    places = np.flatnonzero(values >= bar)
+    least = np.partition(values[places], len(places) - count)[len(places) - count]
+    n_equal = count - (values[places] > least).sum()
+    chosen = np.empty(count, np.int64)
+    n_chosen = 0
+    for place in places:
+        if values[place] > least or (values[place] == least and n_equal > 0):
+            n_equal -= values[place] == least
+            chosen[n_chosen] = place
+            n_chosen += 1
+    return chosen
 
 
 @dataclass(frozen=True)
@@ -57,11 +72,15 @@ class Term:
 
     def narrowed(self) -> "Term":
         """The same term, with a pool of the fewest SNPs that hold nearly all of alpha, and any that tie with them."""
+        if len(self.snps) <= LEAST_POOL:
+            return self
         order = np.argsort(-self.alpha.round(9), kind="stable")
         may_drop = NEGLIGIBLE / max(self.non_empty, 1e-9) ** 2
         size = int(self.alpha[order].cumsum().searchsorted(1 - may_drop)) + 1
         last = order[min(max(size, LEAST_POOL), len(order)) - 1]
         kept = np.flatnonzero(self.alpha >= self.alpha[last] * (1 - TIE))
+        if len(kept) == len(self.snps):
+            return self
         held = self.alpha[kept].sum()
         return replace(
             self,

@@ -5,7 +5,7 @@ their calls, so one byte of a SNP costs one look-up in place of 64 multiplicatio
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -83,9 +83,8 @@ class PackedCalls:
         """`[:, snps]`, but still packed."""
         by_snp = self.by_snp[snps]
         words = np.ascontiguousarray(self.words[:, snps]) if isinstance(snps, slice) else _transposed(by_snp)
-        return replace(
-            self, by_snp=by_snp, words=words, scale=self.scale[snps], centre=self.centre[snps], mean=self.mean[snps]
-        )
+        per_snp = self.scale[snps], self.centre[snps], self.mean[snps]
+        return PackedCalls(by_snp, words, self.n_donors, *per_snp, self.has_missing)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self[:, np.arange(self.shape[1])], dtype)
