@@ -5,13 +5,14 @@ from typing import Any
 
 import numba
 
+from ebtwas.kernel_cache import KernelCache
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     options.setdefault("fastmath", False)  # Unset, it is taken from whichever caller is compiled first.
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder for the cache is writable, as in a read-only container.
-        return numba.njit(**options)(function)
+    kernel = numba.njit(**options)(function)
+    kernel._cache = KernelCache(function)  # Numba has no public way to take another cache.
+    return kernel
 
 
 def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -44,7 +44,7 @@ def test_the_process_that_compiles_equals_one_that_loads_the_cache(simulated_inp
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     command = [COMMAND, "run", *simulated_inputs, "--method=finemap,ls", "--folds=3", "--jobs=1", "--out"]
     shell(*command, tmp_path / "compiled")
-    assert list(tmp_path.glob("cache/*/*.nbc"))
+    assert list(tmp_path.glob("cache/ebtwas/*/*"))
     shell(*command, tmp_path / "loaded")
     assert_same_results(tmp_path / "loaded", tmp_path / "compiled")
 
