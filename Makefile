@@ -8,7 +8,7 @@ INSTALLED := $(if $(filter file,$(origin EBTWAS)),$(VENV)/.installed)
 SIZE := $(if $(QUICK),--quick)
 WORKERS := $(if $(JOBS),--jobs $(JOBS))
 
-.PHONY: install demo test lint verify accuracy peers bench simulations yeast gtex locus-plot
+.PHONY: lowest install demo test lint verify accuracy peers bench simulations yeast gtex locus-plot
 .DELETE_ON_ERROR:
 
 install: $(VENV)/.installed
@@ -29,6 +29,14 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The demo, on the lowest versions that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > $(VENV)-lowest/floors.txt
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/floors.txt --editable .
+	$(VENV)-lowest/bin/python -c 'import bgen, cyvcf2, liftover, pgenlib, rdata, sklearn'
+	$(VENV)-lowest/bin/ebtwas demo --out $(RESULTS)/demo-lowest $(WORKERS)
 
 verify: | $(INSTALLED)
 	$(EBTWAS) study verify --out $(RESULTS)/verify$(if $(QUICK),-quick) $(SIZE) $(WORKERS)
