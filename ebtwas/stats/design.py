@@ -161,6 +161,9 @@ def snp_squares(designs: Sequence[Design], x: Genotypes) -> Array:
     `x` is donors x SNPs. The result is designs x tissues x SNPs, in float32 and in squared dosages. The designs share a
     basis, so sums are taken once for each cell of donors who train the same designs.
     """
+    if isinstance(x, PackedCalls) and x.distinct:
+        part, places = x.distinct
+        return snp_squares(designs, part).take(places, axis=2)
     squares = np.zeros((len(designs), len(designs[0].train), x.shape[1]), np.float32)
     for tissue in range(squares.shape[1]):
         _write_squares(squares[:, tissue], designs, tissue, x)

@@ -6,6 +6,7 @@ their calls, so one byte of a SNP costs one look-up in place of 64 multiplicatio
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ LANES = 16  # So many rows share a look-up, as 16 float32 fill a cache line. A 3
 MISSING = 3  # The codes 0, 1 and 2 count alleles.
 LOW_BITS = 0x55555555  # This marks the lower bit of each call in a word.
 FEW_ROWS = 3  # These are multiplied out, since they would leave most lanes empty.
+# Twins are sought among this many SNPs or more, in this many donors or fewer, and used if this share or less is left.
+MANY_SNPS = 500
+DONORS_WITH_TWINS = 5000
+WORTHWHILE_SHARE = 0.85
 TILE = 256  # So many SNPs are transposed at once. A cache line of each makes 16 kB, which fits the first-level cache.
 TABLE = 269  # A table has 256 entries, and a gap that keeps four tables from competing for the same cache lines.
 
@@ -86,11 +91,32 @@ class PackedCalls:
         per_snp = self.scale[snps], self.centre[snps], self.mean[snps]
         return PackedCalls(by_snp, words, self.n_donors, *per_snp, self.has_missing)
 
+    @cached_property
+    def distinct(self) -> tuple["PackedCalls", Array] | None:
+        """One of each set of SNPs with the same calls, and every SNP's place among those; None if it would save little.
+
+        Among some hundreds of people, nearly half of a window's SNPs repeat another.
+        """
+        if self.shape[1] < MANY_SNPS or self.n_donors > DONORS_WITH_TWINS:
+            return None
+        rows = np.column_stack([self.by_snp, self.scale.view(np.uint32)])
+        multipliers = np.random.default_rng(0).integers(1 << 63, size=rows.shape[1], dtype=np.uint64)
+        _, firsts, places = np.unique(rows @ multipliers, return_index=True, return_inverse=True)
+        # Equal hashes nearly always mean equal calls, but that is made sure of.
+        if len(firsts) > WORTHWHILE_SHARE * len(rows) or (rows[firsts[places]] != rows).any():
+            return None
+        part = self.take(firsts)
+        vars(part)["distinct"] = None
+        return part, places
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self[:, np.arange(self.shape[1])], dtype)
 
     def __rmatmul__(self, rows: Array) -> Array:
         """The product of `rows` (rows x donors) with the dosages, as rows x SNPs in float32."""
+        if self.distinct:
+            part, places = self.distinct
+            return (rows @ part).take(places, axis=1)
         rows = np.ascontiguousarray(rows, np.float32)
         sums = _sums if len(rows) > FEW_ROWS else _direct_sums
         totals = rows.sum(axis=1, dtype=float).astype(np.float32)

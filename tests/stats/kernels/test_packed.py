@@ -56,6 +56,22 @@ def test_every_operation_equals_the_dense_one(n_donors, n_snps, n_rows, missing,
     np.testing.assert_allclose(combine(weights, x, used), weights * used @ dense.T, atol=1e-4)
 
 
+def test_twins_are_multiplied_once_and_give_the_dense_results():
+    rng = np.random.default_rng(0)
+    codes = rng.choice([0, calls.FULL // 2, calls.FULL, -1], (300, 50), p=[0.5, 0.3, 0.15, 0.05])[
+        rng.integers(300, size=900)
+    ]
+    codes[::7] = np.where(codes[::7] < 0, -1, calls.FULL - codes[::7])  # the same SNPs with their alleles swapped
+    variants = calls.variant_table([calls.Variant("1", 1, ".", "A", "G", True, 2, row) for row in codes])
+    store = SimpleNamespace(n_donors=50, parts=lambda _: iter([variants]))
+    x, _ = genotypes.load_genotypes(store, np.arange(900), pack_from=0)
+    assert x.distinct[0].shape[1] == len(np.unique(codes, axis=0))
+    rows, dense = rng.normal(size=(5, 50)), np.asarray(x)
+    np.testing.assert_allclose(rows @ x, rows @ dense, atol=3e-5)
+    designs = [make_design(rng.random((2, 50)) < 0.8)]
+    np.testing.assert_allclose(snp_squares(designs, x), snp_squares(designs, dense), rtol=1e-4)
+
+
 def test_a_run_on_packed_calls_gives_the_dense_results(simulated_inputs, simulated_run, tmp_path, monkeypatch):
     monkeypatch.setattr(donor_cohort, "PACKED_SNPS", 0)
     ebtwas("run", *simulated_inputs, "--out", run := tmp_path / "run", "--method=finemap,ls,ols", "--folds=5")
