@@ -7,12 +7,13 @@ import shutil
 import statistics
 import subprocess
 import sys
-from itertools import product
 from pathlib import Path
 
 import pandas as pd
 from fixtures import inflate_run, write_dosages, write_gwas, write_more_tissues
-from measuring import BASELINE, EBTWAS, TOOLS, Command, Cost, Workspace, flags
+from measuring import BASELINE, EBTWAS, PREVIOUS, TOOLS, Command, Cost, Workspace, flags
+
+from ebtwas.studies.geuvadis import unpack
 
 PARTS = (
     "plink",
@@ -20,6 +21,8 @@ PARTS = (
     "training",
     "biobank",
     "donors",
+    "bgen",
+    "folds",
     "traits",
     "jobs",
     "scale",
@@ -29,7 +32,7 @@ PARTS = (
     "borrow",
     "help",
 )
-NEED_SHAPES = ("formats", "training", "biobank", "donors", "traits", "causes", "borrow")
+NEED_SHAPES = ("formats", "training", "biobank", "donors", "bgen", "traits", "causes", "borrow")
 
 
 class Bench(Workspace):
@@ -113,22 +116,68 @@ class Bench(Workspace):
         return self.measure(*ebtwas, "run", *flags(inputs), "--preset", preset, "--out", self.run, "--jobs=2")
 
     def donors(self) -> None:
-        """With dosages, of three genes."""
-        calls = self.many_donors(50_000)
-        pgen = self.out / "dosages.pgen"
-        write_dosages(calls["genotypes"], pgen)
-        genes = self._gene_list(_first_genes(calls["expression"])[:3])
-        shapes = {"dosages": calls | {"genotypes": pgen, "genes": genes}, "hard calls": calls}
-        for (name, inputs), preset in product(shapes.items(), ("stepwise", "finemap")):
-            submit = [*EBTWAS, "submit", "2", str(self.out / "jobs"), *flags(inputs), "--preset", preset, "--dry-run"]
-            log = subprocess.run(submit, capture_output=True, text=True, check=True).stderr
-            asked = re.findall(r"--mem=(\d+)G", log)[1]
-            cost = self.start("run", inputs, "--preset", preset)
-            figures = f"{cost.gigabytes:.2f} GB, {cost.cpu_seconds / self._n_genes():.1f} CPU s a gene"
-            report(f"{preset}, 50,000 donors, {name}", figures, f"{asked} GB, as submit asks")
+        """Whole runs with CV, on hard calls and on the same variants as if imputed."""
+        for n_donors in (20_000, 50_000):
+            calls = self.many_donors(n_donors)
+            shapes = {"hard calls": calls, "dosages": calls | {"genotypes": self._imputed(n_donors)}}
+            for preset in ("stepwise", "finemap"):
+                seconds = [
+                    self._of_many_donors(f"{n_donors:,} donors, {name}", shapes[name], preset) for name in shapes
+                ]
+                report(f"{preset}, {n_donors:,} donors: dosages over calls", f"{seconds[1] / seconds[0]:.2f} x", "2 x")
         predict = ["predict", self.run, "--genotypes", calls["genotypes"], "--out", self.out / "predicted"]
         cost = self.measure(*EBTWAS, *predict)
         report("predict those donors", f"{cost.gigabytes:.2f} GB, {cost.seconds:.0f} s")
+
+    def _imputed(self, n_donors: int) -> Path:
+        pgen = self.out / f"dosages-{n_donors}.pgen"
+        if not pgen.with_suffix(".psam").exists():
+            write_dosages(self.many_donors(n_donors)["genotypes"], pgen)
+        return pgen
+
+    def _of_many_donors(self, name: str, inputs: dict[str, Path], preset: str) -> float:
+        submit = [*EBTWAS, "submit", "2", str(self.out / "jobs"), *flags(inputs), "--preset", preset, "--dry-run"]
+        log = subprocess.run(submit, capture_output=True, text=True, check=True).stderr
+        asked = re.findall(r"--mem=(\d+)G", log)[1]
+        cost = self.start("run", inputs, "--preset", preset)
+        figures = f"{cost.gigabytes:.2f} GB, {cost.cpu_seconds / self._n_genes():.1f} CPU s a gene"
+        report(f"{preset}, {name}", figures, f"{asked} GB, as submit asks")
+        return cost.cpu_seconds
+
+    def bgen(self) -> None:
+        """Of 50,000 donors, with 8 bits a probability."""
+        source, prefix = self._imputed(50_000).with_suffix(""), self.out / "exported"
+        inputs = self.many_donors(50_000) | {"genotypes": prefix.with_suffix(".bgen")}
+        plink = ["plink2", "--bgen", inputs["genotypes"], "ref-first", "--sample", prefix.with_suffix(".sample")]
+        for version, compression in {"bgen-1.2": "zlib", "bgen-1.3": "zstd"}.items():
+            self.measure("plink2", "--pfile", source, "--export", version, "ref-first", "bits=8", "--out", prefix)
+            rounds = [
+                (
+                    self.start("ingest", inputs).seconds,
+                    self.measure(*plink, "--make-pgen", "--threads", 2, "--out", self.out / "plink").seconds,
+                )
+                for _ in range(2)
+            ]
+            ours, theirs = map(min, zip(*rounds, strict=True))
+            report(f"ingest a BGEN with {compression}, over PLINK 2", f"{ours / theirs:.2f} x {theirs:.1f} s", "1.2 x")
+
+    def folds(self) -> None:
+        """finemap with CV, beside the release before."""
+        data = unpack(self.out / "geuvadis", 1)
+        geuvadis = {"genotypes": data.genotypes, "expression": data.expression, "covariates": data.covariates}
+        commands = (self.baseline(PREVIOUS), EBTWAS)
+        for name, inputs in {"GEUVADIS": geuvadis, "reference cohort": self.cohort(1)}.items():
+            few = self._gene_list(_first_genes(min(inputs["expression"].glob("*"), default=inputs["expression"]))[:2])
+            seconds, figures = [], []
+            for ebtwas in commands:
+                self.start(
+                    "run", inputs, "--preset=finemap", "--folds=2", "--genes", few, ebtwas=ebtwas
+                )  # It compiles.
+                seconds.append(self._train(inputs, "finemap", ebtwas).cpu_seconds / self._n_genes())
+                r2 = pd.read_parquet(self.run / "scores.parquet")["r2"].mean()
+                figures.append(f"{seconds[-1]:.3f} s, r2 {r2:.4f}")
+            gain = f"{seconds[0] / seconds[1]:.2f} x"
+            report(f"finemap, {name}: CPU a gene", f"{figures[1]}; {PREVIOUS}: {figures[0]}; {gain}", "1.5 x")
 
     def _n_genes(self) -> int:
         return int((pd.read_parquet(self.run / "genes.parquet")["reason"] != "not in the gene list").sum())
@@ -172,7 +221,7 @@ class Bench(Workspace):
             for folder in self.run.glob("work/cv-*"):  # Finished work would cost no time.
                 shutil.rmtree(folder)
             seconds.append(self.measure(*EBTWAS, "cv", self.run, "--jobs", jobs).seconds)
-        report("two jobs against one, cv", f"{seconds[0] / seconds[1]:.2f} x", "1.7 x")
+        report("two jobs against one, cv", f"{seconds[0] / seconds[1]:.2f} x", "1.8 x")
 
     def scale(self) -> None:
         small, large = (self.start("run", self.cohort(chromosomes), "--preset=paper") for chromosomes in (2, 20))

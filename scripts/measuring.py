@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TOOLS = ROOT.parent / "shared" / "tools"
 EBTWAS = (str(Path(sys.executable).with_name("ebtwas")),)
 BASELINE = "1ec4471"  # version 0.1
+PREVIOUS = "ed0bf05"  # version 0.2
 # Linux counts a parent's memory at the fork in the child's peak, so a small process does the measuring.
 MEASURE = (
     "import os, sys; pid = os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ); _, status, usage = os.wait4(pid, 0);"
@@ -41,12 +42,12 @@ class Workspace:
             cpu_seconds, kilobytes = map(float, (self.out / "usage").read_text().split())
             return Cost(time.perf_counter() - start, cpu_seconds, kilobytes * 1024 / 1e9)
 
-    def baseline(self) -> Command:
-        """The first release, from this clone's history."""
-        folder = self.out / BASELINE
+    def baseline(self, commit: str = BASELINE) -> Command:
+        """An earlier release, from this clone's history."""
+        folder = self.out / commit
         if not folder.exists():
             archive = self.out / "baseline.tar"
-            self.measure("git", "-C", ROOT, "archive", "--output", archive, BASELINE)
+            self.measure("git", "-C", ROOT, "archive", "--output", archive, commit)
             shutil.unpack_archive(archive, folder)
         return "env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "ebtwas"
 

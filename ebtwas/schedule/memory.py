@@ -4,7 +4,7 @@ from collections import Counter
 from math import ceil
 from pathlib import Path
 
-from ebtwas.formats.genotypes.calls import hard_calls
+from ebtwas.formats.genotypes.calls import MANY_DONORS, hard_calls
 from ebtwas.formats.genotypes.sources import split_into_pieces
 from ebtwas.prepare.check import Joined, Sources
 from ebtwas.prepare.outside_checks import model_files
@@ -22,6 +22,7 @@ HIDDEN_FACTORS = 100  # Their number may not be known before the expression is r
 # For each call in a block of genes.
 PACKED_BYTES = 2  # Hard calls stay packed.
 DOSAGE_BYTES = 10  # Dosages are held as stored, and as floats.
+SHORT_DOSAGE_BYTES = 2.5  # Those of many donors stay 16-bit integers.
 DOUBLE_DOSAGE_BYTES = 2 * DOSAGE_BYTES  # for enet, and for the panel of summary statistics
 
 # For each sample, that is, each donor in each tissue.
@@ -51,7 +52,7 @@ def gigabytes(joined: Joined | Sources, settings: Settings) -> dict[str, int]:
         n_tissues = len(joined.files)
         n_covariates = 0
         n_values = 0.0
-        per_call = DOUBLE_DOSAGE_BYTES
+        per_call: float = DOUBLE_DOSAGE_BYTES
     else:
         n_tissues = len(joined.tissues)
         n_covariates = _most_covariates(joined, settings)
@@ -93,10 +94,12 @@ def _most_values(joined: Joined) -> float:
     return max(counts)
 
 
-def _bytes_per_call(joined: Joined, settings: Settings, methods: set[str]) -> int:
+def _bytes_per_call(joined: Joined, settings: Settings, methods: set[str]) -> float:
     if "enet" in methods:
         return DOUBLE_DOSAGE_BYTES
-    return DOSAGE_BYTES if _has_dosages(joined, settings) else PACKED_BYTES
+    if not _has_dosages(joined, settings):
+        return PACKED_BYTES
+    return SHORT_DOSAGE_BYTES if len(joined.donors) > MANY_DONORS else DOSAGE_BYTES
 
 
 def _has_dosages(joined: Joined, settings: Settings) -> bool:
