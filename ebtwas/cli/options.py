@@ -23,7 +23,8 @@ GLOSSARIES = {
 
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="The run directory.", show_default=False)]
 Genotypes = Annotated[
-    list[Path], typer.Option(help="VCF, BCF, .bed or .pgen. Repeat it, or give a folder, for one file a chromosome.")
+    list[Path],
+    typer.Option(help="VCF, BCF, BGEN, .bed or .pgen. Repeat it, or give a folder, for one file a chromosome."),
 ]
 Summary = Annotated[
     list[Path] | None,

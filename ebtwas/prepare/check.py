@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
@@ -70,7 +71,7 @@ class Sources:
     annotation: Annotation | None
     notes: list[str]  # how the files are read
 
-    @property
+    @cached_property
     def donors(self) -> list[str]:
         return sorted(panel_donors(self.genotypes[0]))
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
@@ -71,8 +72,10 @@ class BgenFile:
 
         batch = DosageBatch(reading.columns, counts)
         seen = set()
+        end = None
         with self._open() as reader:
             for variant in islice(reader, piece.start, piece.stop):
+                end = variant.next_variant_offset
                 if piece.wanted is not None and variant.pos not in piece.wanted and variant.chrom in seen:
                     continue
                 seen.add(variant.chrom)
@@ -80,10 +83,24 @@ class BgenFile:
                 if batch.is_full or (chrom in ("X", "23") and batch.would_go_back(variant.pos)):
                     yield batch.take()
                 _add(batch, variant, chrom, reading, counts)
+        if piece.stop == self._n_variants and end is not None:
+            self._require_end_at(end)
         yield batch.take()
+
+    def _require_end_at(self, end: int) -> None:
+        size = self.path.stat().st_size
+        if size < end:
+            raise damaged(self.path, "its last variant is cut off")
+        if size > end:
+            raise InputError(
+                f"{self.path} goes on after the {self._n_variants:,} variants that its header counts. If files were "
+                "joined with `cat`, give the parts as files of their own, or join them with cat-bgen."
+            )
 
     def _chromosome(self, variant: Any) -> str:
         name = variant.chrom
+        if not (name or variant.alleles):
+            raise damaged(self.path, "a variant has neither chromosome nor alleles")
         if name in ("", "NA"):
             raise InputError(
                 f"{self.path}: variant {variant.rsid} has no chromosome. Add it, with qctool's -assume-chromosome."
@@ -140,6 +157,7 @@ def _sample_file(path: Path, *, has_own: bool) -> Path | None:
     beside = sorted(file for file in path.parent.glob("*.sample") if not file.name.startswith("."))
     for found in ([file for file in beside if file.name.startswith(f"{path.stem}_")], beside):
         if len(found) == 1:
+            log.warn(f"{path} holds no sample IDs, so they are taken from {found[0]}. Make sure that it is its own.")
             return found[0]
     raise InputError(f"{path} holds no sample IDs. Put its sample file beside it, as {path.stem}.sample.")
 

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
-from ebtwas import limits
+from ebtwas import limits, log
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import data_files, open_bytes
 from ebtwas.formats.genotypes.bcf import BcfFile
@@ -74,7 +74,9 @@ def panel_donors(file: GenotypeFile) -> list[str]:
     """Those to take LD from: all, unless they are beyond the limit, when an evenly spaced part serves as well."""
     if len(file.samples) <= limits.DONORS:
         return file.samples
-    return file.samples[:: math.ceil(len(file.samples) / LARGE_PANEL)]
+    donors = file.samples[:: math.ceil(len(file.samples) / LARGE_PANEL)]
+    log.say(f"{file.path} has {len(file.samples):,} people; LD is taken from an evenly spaced {len(donors):,}")
+    return donors
 
 
 def split_into_pieces(

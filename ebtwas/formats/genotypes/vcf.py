@@ -53,7 +53,7 @@ class VcfFile:
                 break
             elif line.strip() and not line.startswith("#"):
                 raise InputError(
-                    f"{path}, line {number}: data before a #CHROM line. Give a VCF, a BCF, or PLINK's .bed or .pgen."
+                    f"{path}, line {number}: data before a #CHROM line. Give a VCF, BCF, BGEN, .bed or .pgen."
                 )
         else:
             raise InputError(f"{path} has no #CHROM line. Give a VCF with its header.")

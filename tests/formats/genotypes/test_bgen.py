@@ -119,13 +119,18 @@ def test_samples_come_from_the_sample_file_or_else_the_bgen(tmp_path):
             samples("own.bgen")
 
 
-def test_a_cut_file_is_refused(pgen):
+def test_a_cut_or_joined_file_is_refused(pgen):
     path = export(pgen, "bgen-1.2")
     whole = path.read_bytes()
     for size in (10, 300, len(whole) // 2, len(whole) - 3):
         path.write_bytes(whole[:size])
         with pytest.raises(InputError, match=path.name):
             read(path)
+    with pytest.raises(InputError, match="cut off"):
+        read(path, wanted={"1": np.array([1])})
+    path.write_bytes(2 * whole)
+    with pytest.raises(InputError, match="cat-bgen"):
+        read(path)
 
 
 def test_the_limit_counts_only_the_donors_in_use(cohort, tmp_path, monkeypatch):
