@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +12,7 @@ from ebtwas.arrays import Array
 from ebtwas.formats.genotypes.calls import centred_dosages
 from ebtwas.stats.design import Design, make_design, snp_squares
 from ebtwas.stats.fitting import Split, make_splits
-from ebtwas.stats.heritability import Heritability, heritability
+from ebtwas.stats.heritability import Heritability, Windows
 from ebtwas.stats.selection import marginal_z
 from ebtwas.stats.training import Training, adjust_expression, unit_products
 from ebtwas.stats.window_test import normal_scores, window_p, z_of
@@ -85,10 +84,11 @@ class DonorCohort:
         return adjust_expression(expression, [design])[0][0], design
 
     def heritability(self, genes: Sequence[Gene]) -> Iterator[Heritability]:
-        for gene, expression in zip(genes, self.expression(genes), strict=True):
-            x, _ = load_genotypes(self.variants, gene.candidates(), pack_from=0)
-            yield heritability(x, *self.adjusted(expression))
-            del x  # before the next gene's take as much again
+        wanted = [gene.candidates() for gene in genes]
+        union = np.unique(np.concatenate(wanted))
+        windows = Windows(load_genotypes(self.variants, union, pack_from=0)[0])
+        for indexes, expression in zip(wanted, self.expression(genes), strict=True):
+            yield windows.heritability(_columns_of(indexes, union), *self.adjusted(expression))
 
     def marginal_z(self, gene: Gene, variants: pa.Table) -> Array:
         """Tissues x variants, which `filter` need not have kept; NaN where there is no test."""
@@ -126,9 +126,7 @@ class DonorCohort:
         sites = {name: variants[name].to_numpy() for name in SITE}
         squares = snp_squares(designs, x)
         for gene, indexes, expression in zip(genes, wanted, self.expression(genes), strict=True):
-            at = np.searchsorted(union, indexes)
-            # A slice of adjacent columns needs no copy.
-            columns: Any = slice(at[0], at[-1] + 1) if at[-1] - at[0] + 1 == len(at) else at
+            columns = _columns_of(indexes, union)
             gene_x = x[:, columns]
             gene_squares = squares[:, :, columns]
             gene_designs = designs
@@ -141,7 +139,13 @@ class DonorCohort:
                 gene_squares[:, gaps] = snp_squares([design.take(gaps) for design in gene_designs], gene_x)
             distance = gene.distance(sites["pos"][columns])
             splits = make_splits(gene_x, expression, observed, gene_designs, distance, gene_squares)
-            yield GeneData(gene, indexes, {name: values[at] for name, values in sites.items()}, splits)
+            yield GeneData(gene, indexes, {name: values[columns] for name, values in sites.items()}, splits)
+
+
+def _columns_of(indexes: Array, union: Array) -> Array | slice:
+    """A slice if they are adjacent, since that needs no copy."""
+    at = np.searchsorted(union, indexes)
+    return slice(at[0], at[-1] + 1) if at[-1] - at[0] + 1 == len(at) else at
 
 
 def _usable_donors(observed: Array) -> Array:

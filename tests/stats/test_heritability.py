@@ -3,11 +3,16 @@ import pytest
 from helpers import linked_dosages
 from scipy.linalg import null_space
 from scipy.optimize import minimize_scalar
+from scipy.stats import chi2
 
 from ebtwas.stats import heritability as module
 from ebtwas.stats.design import make_design
-from ebtwas.stats.heritability import heritability
+from ebtwas.stats.heritability import Windows
 from ebtwas.stats.training import adjust_expression
+
+
+def heritability(x, y, design):
+    return Windows(x).heritability(slice(None), y, design)
 
 
 def traits(rng, h2, n_traits, n_donors, n_snps):
@@ -25,7 +30,7 @@ def traits(rng, h2, n_traits, n_donors, n_snps):
 def test_it_is_reml(n_tissues, n_snps, exact_donors, monkeypatch):
     monkeypatch.setattr(module, "EXACT_DONORS", exact_donors)
     estimate, standard, known, observed, y = traits(np.random.default_rng(0), 0.4, n_tissues, 150, n_snps)
-    for h2, have, values in zip(estimate.h2[:3], observed, y, strict=False):
+    for tissue, (have, values) in enumerate(zip(observed[:3], y, strict=False)):
         contrasts = null_space(np.column_stack([np.ones(150), known])[have].T).T
         kernel, u = (projected := contrasts @ standard[have]) @ projected.T, contrasts @ values[have]
 
@@ -33,7 +38,23 @@ def test_it_is_reml(n_tissues, n_snps, exact_donors, monkeypatch):
             covariance = share * kernel + (1 - share) * np.eye(len(u))
             return np.linalg.slogdet(covariance)[1] + len(u) * np.log(u @ np.linalg.solve(covariance, u))
 
-        assert h2 == pytest.approx(minimize_scalar(deviance, bounds=(0, 0.99)).x, abs=1e-3)
+        best = minimize_scalar(deviance, bounds=(0, 0.99))
+        assert estimate.h2[tissue] == pytest.approx(best.x, abs=1e-4)
+        assert estimate.pval[tissue] == pytest.approx(chi2.sf(deviance(0) - best.fun, 1) / 2, rel=0.01)
+
+
+def test_a_gene_s_estimate_does_not_depend_on_the_windows_before_it():
+    rng = np.random.default_rng(4)
+    x = linked_dosages(rng, 300, 120, keep=0.9).T.astype(np.float32)
+    x[:, 280:] = 1
+    windows = Windows(x)
+    shifted = [slice(0, 100), slice(20, 130), np.arange(25, 150, 2), slice(30, 140), slice(270, 300), slice(280, 300)]
+    for number, snps in enumerate([*shifted, *shifted]):
+        observed = np.tile(np.arange(120) < (100 if number < 8 else 120), (2, 1))  # At the end, more donors come.
+        design = make_design(observed)
+        y = adjust_expression(rng.normal(size=observed.shape) + x[:, snps][:, 0], [design])[0][0]
+        alone = heritability(x[:, snps], y, design)
+        np.testing.assert_allclose(windows.heritability(snps, y, design).h2, alone.h2, atol=1e-4)
 
 
 def test_components_from_some_donors_come_close_to_exact(monkeypatch):

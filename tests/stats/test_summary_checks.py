@@ -6,7 +6,7 @@ from helpers import linked_dosages
 from scipy.stats import chi2
 
 from ebtwas.stats.design import make_design
-from ebtwas.stats.heritability import heritability
+from ebtwas.stats.heritability import Windows
 from ebtwas.stats.linear_algebra import unit_rows
 from ebtwas.stats.marginals import Marginals
 from ebtwas.stats.quality.ld_checks import find_neighbours, null_correlation, null_products, unlinked_twins
@@ -26,7 +26,7 @@ def test_heritability_is_that_of_the_individuals_with_any_panel(h2, panel_donors
     x, panel = everyone[:500], everyone[panel_donors]
     genetic = rng.normal(size=(300, 400)) @ unit_rows(x.T) * np.sqrt(500 / 400)
     y = unit_rows(np.sqrt(h2) * genetic + np.sqrt(1 - h2) * rng.normal(size=genetic.shape))
-    individuals = heritability(x, y[:40], make_design(np.ones((40, 500), bool))).h2
+    individuals = Windows(x).heritability(slice(None), y[:40], make_design(np.ones((40, 500), bool))).h2
     z = (correlations(x, y) * np.sqrt(500)).astype(np.float32)
     data = Marginals(panel - panel.mean(axis=0), z, np.full(300, 500), np.ones(300), np.eye(300), 0, np.zeros(400))
     estimate = summary_heritability(data)
