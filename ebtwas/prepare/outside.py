@@ -11,7 +11,6 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
-from ebtwas.formats.atomic import locked
 from ebtwas.formats.names import without_version
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.models.interface import PERFORMANCE, Choice, Models
@@ -22,7 +21,7 @@ from ebtwas.models.trained import RunModels
 from ebtwas.prepare.outside_checks import has_changed, require_other_people, training_donors
 from ebtwas.store.blocks import Gene, blocks_of, outside_path, read_plan
 from ebtwas.store.parquet import write_table
-from ebtwas.store.publishing import tidy
+from ebtwas.store.publishing import make_once
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
 from ebtwas.store.variants import VariantStore
@@ -39,13 +38,7 @@ Part = tuple[Array, Array, Array, Array]
 
 
 def ensure_outside(run: Run, jobs: int) -> None:
-    """The first shard to get here does it."""
-    if run.is_done("outside"):
-        return
-    with locked(run.path / "work" / ".outside.lock"):
-        if not run.is_done("outside"):
-            _write_outside(run, jobs)
-    tidy(run, "outside")
+    make_once(run, "outside", [run.record_path("outside")], lambda: _write_outside(run, jobs))
 
 
 def _write_outside(run: Run, jobs: int) -> None:

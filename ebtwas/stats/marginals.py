@@ -4,6 +4,7 @@ With D the diagonal of root sample sizes, B the standardised effects, R the SNPs
 correlation, the tissues x SNPs z-scores are N(D B R, C (x) R). The panel's R is off by a variance `ld_error` an entry.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -136,8 +137,10 @@ class Marginals:
         rows = {name: getattr(self, name)[[tissue]] for name in ("z", "sizes", "scale")}
         return replace(self, **rows, null_correlation=np.eye(1))
 
-    def thinned(self, n_folds: int, rng: np.random.Generator) -> list[tuple["Marginals", Array]]:
-        """For each fold, the statistics without it, and its own correlations (tissues x SNPs).
+    def thinned(
+        self, n_folds: int, rng: np.random.Generator, groups: Sequence[int | range] | None = None
+    ) -> list[tuple["Marginals", Array]]:
+        """For each fold, or else each of the `groups`, the statistics without it and its own correlations.
 
         Adding simulated noise that sums to zero splits z into parts that are independent, as if from other people.
         """
@@ -149,10 +152,11 @@ class Marginals:
             self.z / np.float32(n_folds**0.5)
             + (noise.reshape(-1, len(self.x)) @ self.x).reshape(n_folds, *self.z.shape) / lengths
         )
-        training_sizes = self.sizes * (1 - 1 / n_folds)
         root_fold_sizes = np.sqrt(np.maximum(self.sizes, 1) / n_folds)[:, None]
         folds = []
-        for held_out_z in parts:
-            training_z = (n_folds**0.5 * self.z - held_out_z) / (n_folds - 1) ** 0.5
-            folds.append((replace(self, z=training_z, sizes=training_sizes), held_out_z / root_fold_sizes))
+        for group in range(n_folds) if groups is None else groups:
+            held_out = parts[np.atleast_1d(group)]
+            training_z = (n_folds**0.5 * self.z - held_out.sum(axis=0)) / (n_folds - len(held_out)) ** 0.5
+            training = replace(self, z=training_z, sizes=self.sizes * (1 - len(held_out) / n_folds))
+            folds.append((training, held_out.mean(axis=0) / root_fold_sizes))
         return folds

@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -90,6 +90,16 @@ def tidy(run: Run, stage: str) -> None:
     """Remove the half-written files that killed processes left."""
     for folder in (run.path, *(run.work(stage, method) for method in run.parts(stage))):
         sweep(folder)
+
+
+def make_once(run: Run, stage: str, paths: list[Path], make: Callable[[], None]) -> None:
+    """For files that all shards need. The first shard to get here makes them, while the others wait."""
+    if all(map(Path.exists, paths)):
+        return
+    with locked(run.path / "work" / f".{stage}.lock"):
+        if not all(map(Path.exists, paths)):
+            make()
+    tidy(run, stage)
 
 
 def withdrawn_folder(run: Run) -> Path:

@@ -160,7 +160,7 @@ class Run:
     def record(self, stage: str) -> dict[str, Any]:
         """What a finished `expression`, `genotypes` or `filter` recorded."""
         if self.is_done(stage):
-            return read_json(self.work(stage) / "done.json")
+            return read_json(self.record_path(stage))
         if self.has("variants") and not self.is_done("genotypes"):
             raise InputError(
                 f"This needs the training data in {self.path / 'work'}, which this copy of the run lacks. "
@@ -179,11 +179,14 @@ class Run:
             record["n_donors"] = len(record.pop("donors"))
         return {name: value for name, value in record.items() if name != "chromosomes"}
 
+    def record_path(self, stage: str) -> Path:
+        return self.work(stage) / "done.json"
+
     def is_done(self, stage: str) -> bool:
-        return (self.work(stage) / "done.json").exists()
+        return self.record_path(stage).exists()
 
     def finish(self, stage: str, record: dict[str, Any]) -> None:
-        write_text(self.work(stage) / "done.json", json.dumps(record))
+        write_text(self.record_path(stage), json.dumps(record))
 
     def output(self, name: str) -> Path:
         return self.path / f"{name}.parquet"

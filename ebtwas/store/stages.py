@@ -44,7 +44,7 @@ STAGES = {
     ),
     "ols": Stage("ols", inputs=("assign",), reads=("pooled_variance",), tables=("ols",), publishes=("ols",)),
     "prior": Stage("prior", inputs=("plan",), publishes=("prior",), revision=2),
-    "fold-priors": Stage("prior", inputs=("plan",), reads=_FOLDS, revision=2),
+    "fold-priors": Stage("prior", inputs=("plan",), reads=_FOLDS, revision=3),
     "outside": Stage("prior", inputs=("plan",), reads=("borrow",)),
     "carry-over": Stage("prior", inputs=("outside", "prior"), publishes=("carry_over",)),
     "fold-carry-overs": Stage("prior", inputs=("outside", "fold-priors")),

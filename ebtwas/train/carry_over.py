@@ -1,6 +1,6 @@
 """Learn how far the outside models carry over, once for the final fit and once without each fold's donors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,6 @@ import numpy as np
 
 from ebtwas import log
 from ebtwas.errors import CannotFit, examples
-from ebtwas.formats.atomic import locked
 from ebtwas.stats.finemap.borrowing.beside import gather_beside, learn_beside
 from ebtwas.stats.finemap.borrowing.fit import gather_rivalry, learn_borrowing_share
 from ebtwas.stats.finemap.borrowing.learn import LEAST_GENES, gather_outside, learn_carry_over
@@ -20,7 +19,7 @@ from ebtwas.stats.finemap.prior import Prior
 from ebtwas.store.blocks import Block, carry_over_path, outside_path, read_plan
 from ebtwas.store.ingested import tissue_names
 from ebtwas.store.parquet import read_arrays, read_table, write_arrays
-from ebtwas.store.publishing import publish, tidy
+from ebtwas.store.publishing import make_once, publish
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS, Rows
 from ebtwas.store.stages import STAGES
@@ -62,17 +61,9 @@ class OutsideModels:
 
 def ensure_carry_over(run: Run, stage: str, jobs: int) -> None:
     """That of `fit` or of `cv`, which needs their priors. The first shard to get here learns it."""
-    folds: Folds = [None] if stage == "fit" else range(run.settings.folds)
-    name = STAGES[stage].carry_over
-
-    def is_missing() -> bool:
-        return not all(carry_over_path(run, fold).exists() for fold in folds)
-
-    if is_missing():
-        with locked(run.path / "work" / f".{name}.lock"):
-            if is_missing():
-                _learn(run, folds, jobs)
-        tidy(run, name)
+    folds: Sequence[int | None] = [None] if stage == "fit" else range(run.settings.folds)
+    paths = [carry_over_path(run, fold) for fold in folds]
+    make_once(run, STAGES[stage].carry_over, paths, lambda: _learn(run, folds, jobs))
     if stage == "fit" and not run.has("carry_over"):
         _publish(run)
 
@@ -83,7 +74,7 @@ def load_carry_over(run: Run, fold: int | None) -> CarryOver:
     return CarryOver(**arrays, beside=Prior(**beside))
 
 
-def _learn(run: Run, folds: Folds, jobs: int) -> None:
+def _learn(run: Run, folds: Sequence[int | None], jobs: int) -> None:
     record = run.record("outside")
     with_models = set(record["genes"])
     genes = [gene for gene in read_plan(run) if gene.gene_id in with_models]

@@ -47,13 +47,17 @@ class DonorCohort:
         # Tissues x donors: each donor's column in the tissue's file, or -1.
         self._places = np.where(self.observed, self.observed.cumsum(axis=1) - 1, -1)
         self.design = make_design(self.observed, covariates)
+        self._designs: dict[int | range | None, Design] = {None: self.design}
         self._footers: dict[Path, pq.FileMetaData] = {}
 
     @cached_property
-    def fold_designs(self) -> list[Design]:
-        settings = self.run.settings
-        labels = fold_labels(self.run, self.observed)
-        return [self.design.restrict(labels != fold) for fold in range(settings.folds)]
+    def _fold_labels(self) -> Array:
+        return fold_labels(self.run, self.observed)
+
+    def design_without(self, folds: int | range | None) -> Design:
+        if folds not in self._designs:
+            self._designs[folds] = self.design.restrict(~np.isin(self._fold_labels, np.array(folds)))
+        return self._designs[folds]
 
     def expression(self, genes: Sequence[Gene]) -> Array:
         """Genes x tissues x donors, NaN where unmeasured."""
@@ -119,7 +123,7 @@ class DonorCohort:
         """Each gene with its candidate SNPs, or else with `snps`. Neighbours share the work on their genotypes."""
         if not genes:
             return
-        designs = [self.design if fold is None else self.fold_designs[fold] for fold in folds]
+        designs = [self.design_without(fold) for fold in folds]
         wanted = [gene.candidates() for gene in genes] if snps is None else snps
         union = np.unique(np.concatenate(wanted))
         x, variants = load_genotypes(self.variants, union, pack_from=PACKED_SNPS)

@@ -9,7 +9,8 @@ from ebtwas.stats.fitting import Split, ThinnedSplit
 from ebtwas.stats.training import Data
 from ebtwas.store.blocks import Gene
 
-Folds = Sequence[int | None]  # None stands for all the data
+# What each training set lacks: one fold, a range of folds together, or nothing. No fold is in two of them.
+Folds = Sequence[int | range | None]
 
 
 @dataclass(frozen=True)

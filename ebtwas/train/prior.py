@@ -1,6 +1,7 @@
-"""`prior`: learn `finemap`'s prior across genes, once for the final fit and once without each fold's donors."""
+"""`prior`: learn `finemap`'s prior across genes, once for the final fit and for each fold without its donors."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,7 +9,6 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
-from ebtwas.formats.atomic import locked
 from ebtwas.stats.finemap.evidence import Evidence, gather_evidence, noise_products
 from ebtwas.stats.finemap.learn import learn_prior, noise_prior
 from ebtwas.stats.finemap.prior import Prior, fixed_prior
@@ -17,7 +17,7 @@ from ebtwas.stats.training import Training
 from ebtwas.store.blocks import Block, Gene, blocks_of, prior_path, read_plan
 from ebtwas.store.ingested import tissue_names
 from ebtwas.store.parquet import read_arrays, read_table, write_arrays
-from ebtwas.store.publishing import publish, tidy
+from ebtwas.store.publishing import make_once, publish
 from ebtwas.store.run import Run
 from ebtwas.store.stages import STAGES
 from ebtwas.train.cohort import cohort_of
@@ -25,6 +25,9 @@ from ebtwas.train.gene_data import Folds
 from ebtwas.workers import run_tasks
 
 MAX_GENES = 800  # More genes would steady the prior, but the evidence of all is held at once, for every fold.
+# Folds share so many priors, each learned without all the folds that it serves. The prior's quality rests on the number
+# of genes far more than on the last third of the donors.
+FOLD_PRIORS = 3
 NOISE_GENES = 50  # The noise needs fewer, since each gene gives a residual for every donor.
 NOISE_SNPS = 800  # Through LD, part of a window is enough to take out the large effects, and is quicker to search.
 NOISE_EFFECTS = 3  # So many are taken out at most. Those left in pass for shared noise, and each costs a search.
@@ -33,12 +36,10 @@ N_PRODUCTS = 4  # `noise_products` gives this many matrices of tissues x tissues
 
 def ensure_prior(run: Run, stage: str, jobs: int) -> None:
     """The prior of `fit` or of `cv`. The first shard to get here learns it, from the same genes whichever it is."""
-    folds: Folds = [None] if stage == "fit" else range(run.settings.folds)
-    if run.learns_prior(stage) and _missing(run, folds):
-        with locked(run.path / "work" / f".{STAGES[stage].prior}.lock"):
-            if _missing(run, folds):
-                _learn(run, folds, jobs)
-        tidy(run, STAGES[stage].prior)
+    groups = [None] if stage == "fit" else fold_groups(run.settings.folds)
+    paths = [path for group in groups for path in _paths(run, group)]
+    if run.learns_prior(stage):
+        make_once(run, STAGES[stage].prior, paths, lambda: _learn(run, groups, jobs))
     if stage == "fit" and run.learns_prior(stage) and not run.has("prior"):
         path = prior_path(run, None)
         table = read_table(path)
@@ -49,17 +50,23 @@ def load_prior(run: Run, fold: int | None) -> Prior:
     return Prior(**read_arrays(prior_path(run, fold)))
 
 
-def _missing(run: Run, folds: Folds) -> bool:
-    return not all(prior_path(run, fold).exists() for fold in folds)
+def fold_groups(n_folds: int) -> list[range]:
+    """The folds that share each prior."""
+    groups = np.array_split(range(n_folds), min(FOLD_PRIORS, n_folds))
+    return [range(group[0], group[-1] + 1) for group in groups]
 
 
-def _learn(run: Run, folds: Folds, jobs: int) -> None:
+def _paths(run: Run, group: range | None) -> list[Path]:
+    return [prior_path(run, fold) for fold in group or [None]]
+
+
+def _learn(run: Run, folds: Sequence[range | None], jobs: int) -> None:
     genes = read_plan(run)
     starts = _starting_priors(run, genes, folds, jobs)
     sampled = [(run, block, folds, starts) for block in spread(genes, MAX_GENES)]
     evidence = run_tasks("prior", "blocks of genes, for the effects", _evidence, sampled, jobs)
     pooled = [
-        (prior_path(run, fold), [gene for block in evidence for gene in block[index]], starts[index])
+        (_paths(run, fold), [gene for block in evidence for gene in block[index]], starts[index])
         for index, fold in enumerate(folds)
     ]
     run_tasks("prior", "training sets", _write_prior, pooled, jobs)
@@ -107,5 +114,7 @@ def _evidence(run: Run, block: Block, folds: Folds, starts: list[Prior]) -> list
     return evidence
 
 
-def _write_prior(path: Path, evidence: list[Evidence], start: Prior) -> None:
-    write_arrays(path, learn_prior(evidence, start).as_arrays())
+def _write_prior(paths: list[Path], evidence: list[Evidence], start: Prior) -> None:
+    arrays = learn_prior(evidence, start).as_arrays()
+    for path in paths:
+        write_arrays(path, arrays)

@@ -85,12 +85,12 @@ class SummaryCohort:
             yield GeneData(gene, union[at], gene_sites, self._splits(gene, data, folds), n_removed)
 
     def _splits(self, gene: Gene, data: Marginals, folds: Folds) -> list[ThinnedSplit]:
-        splits: dict[int | None, ThinnedSplit] = {None: ThinnedSplit(data, data.correlations)}
-        if any(fold is not None for fold in folds):
+        splits: dict[int | range | None, ThinnedSplit] = {None: ThinnedSplit(data, data.correlations)}
+        if groups := [fold for fold in folds if fold is not None]:
             # Seeded by the gene's name, so that its folds do not depend on which genes are loaded with it.
             rng = np.random.default_rng([self.run.settings.seed, zlib.crc32(gene.gene_id.encode())])
-            parts = data.thinned(self.run.settings.folds, rng)
-            splits |= {fold: ThinnedSplit(*part) for fold, part in enumerate(parts)}
+            parts = data.thinned(self.run.settings.folds, rng, groups)
+            splits |= {fold: ThinnedSplit(*part) for fold, part in zip(groups, parts, strict=True)}
         return [splits[fold] for fold in folds]
 
     def _marginals(

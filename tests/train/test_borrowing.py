@@ -165,7 +165,7 @@ def test_no_fold_learns_from_its_held_out_donors(world, tmp_path, monkeypatch):
         options = ["--expression", expression, "--borrow", world.tsv, "--folds=2", "--out", tmp_path / name]
         ebtwas("run", world.lab[0], *options)
         run = open_run(tmp_path / name)
-        train = cohort_of(run).fold_designs[0].train
+        train = cohort_of(run).design_without(0).train
         fitted = [values for mask, values in seen if mask == train.tobytes()]
         results.append((fitted, load_carry_over(run, 0), load_carry_over(run, 1)))
         held_out = np.array(run.record("expression")["donors"])[~train.any(axis=0)]

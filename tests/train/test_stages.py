@@ -114,7 +114,7 @@ def test_cross_validation_equals_refitting_each_fold_by_hand(cohort, scheme, onc
     ] * once
     run = cohort.run(*options, cv=True)
     scores = table(run, "scores").query("method == 'ols'").set_index(["gene_id", "tissue"])
-    masks = [design.train for design in Loaded(open_run(run)).fold_designs]
+    masks = [Loaded(open_run(run)).design_without(fold).train for fold in range(open_run(run).settings.folds)]
     in_any, donors = np.any(masks, axis=0), np.array(cohort.donors)
     assert (np.sum(masks, axis=0)[in_any] == 3).all()
     assert (scheme == "donor") == all(not (mask.any(axis=0) & (in_any & ~mask).any(axis=0)).any() for mask in masks)
@@ -149,7 +149,7 @@ def test_no_fold_sees_its_held_out_expression(cohort, monkeypatch):
     for _ in range(2):
         seen.clear()
         run = open_run(cohort.run(f"--method={','.join(names)}", "--folds=3", "--inner-folds=2", cv=True))
-        train = Loaded(run).fold_designs[0].train[0]
+        train = Loaded(run).design_without(0).train[0]
         results.append(
             ([w for mask, w in seen if mask == train.tobytes()], load_prior(run, 0).weights, load_prior(run, 1).weights)
         )
@@ -157,6 +157,17 @@ def test_no_fold_sees_its_held_out_expression(cohort, monkeypatch):
             values.loc[:, values.columns.isin(np.array(cohort.donors)[~train])] *= -3
     assert len(results[0][0]) == 3 * len(names) and results[0][0] == results[1][0]
     assert (results[0][1] == results[1][1]).all() and (results[0][2] != results[1][2]).any()
+
+
+def test_folds_that_share_a_prior_are_all_left_out_of_it(cohort):
+    priors = []
+    for _ in range(2):
+        run = open_run(cohort.run("--method=finemap", "--folds=7", cv=True))
+        priors.append([np.r_[(prior := load_prior(run, fold)).weights.ravel(), prior.non_empty] for fold in range(7)])
+        held_out = np.array(cohort.donors)[~Loaded(run).design_without(4).train[0]]
+        for values in cohort.expression.values():
+            values.loc[:, values.columns.isin(held_out)] *= -3
+    assert [fold for fold in range(7) if (priors[0][fold] == priors[1][fold]).all()] == [3, 4]
 
 
 def test_a_fold_that_selects_nothing_predicts_the_mean(cohort):

@@ -346,7 +346,8 @@ def test_fit_summary_never_guesses_the_allele_from_a_bed(simulated, pairs, tmp_p
     assert "does not fix REF" in refused(*fit("id", tmp_path / "p.bed"))
 
 
-def test_thinning_gives_independent_parts():
+@pytest.mark.parametrize(("group", "n_held_out"), [(1, 1), (range(1, 4), 3)])
+def test_thinning_gives_independent_parts(group, n_held_out):
     rng, correlation = np.random.default_rng(0), np.array([[1, 0.6], [0.6, 1]])
     x = rng.normal(size=(200, 2)) @ [[1, 0.7], [0, 0.7]]
     x -= x.mean(axis=0)
@@ -354,9 +355,10 @@ def test_thinning_gives_independent_parts():
     for _ in range(3000):
         z = roots[0] @ rng.normal(size=(2, 2)) @ roots[1].T
         data, held_out = Marginals(x, z, np.array([100.0, 400]), np.ones(2), correlation, 0, np.zeros(2)).thinned(
-            4, rng
-        )[1]
-        draws.append(np.r_[data.z.ravel(), (held_out * [[5], [10]]).ravel()])
+            4, rng, [group]
+        )[0]
+        assert data.sizes[0] == 100 - 25 * n_held_out
+        draws.append(np.r_[data.z.ravel(), (held_out * [[5], [10]] * n_held_out**0.5).ravel()])
     np.testing.assert_allclose(
         np.cov(np.transpose(draws)), np.kron(np.eye(2), np.kron(correlation, np.corrcoef(x.T))), atol=0.08
     )
