@@ -52,10 +52,11 @@ def evidence_of(fit: SumOfEffects, distance: Array, log_boost: Array | None = No
     log_multiplicity = np.stack([term.log_outside - np.log(DRAWS * term.alpha[drawn]) for term, drawn in draws])
     if log_boost is not None:
         log_multiplicity += np.stack([log_boost[term.snps[drawn]] for term, drawn in draws])
+    scores = [_rescaled(term, information) @ term.scores[:, term.pool.columns[drawn]] for term, drawn in draws]
     return Evidence(
         tissues=fit.tissues,
         information=information,
-        scores=np.stack([_rescaled(term, information) @ term.scores[:, drawn] for term, drawn in draws], axis=1),
+        scores=np.stack(scores, axis=1),
         log_multiplicity=log_multiplicity,
         bins=np.stack([bins[term.snps[drawn]] for term, drawn in draws]),
         window=np.bincount(bins[fit.snp_probability > 0], minlength=len(fit.prior.distance_odds)),

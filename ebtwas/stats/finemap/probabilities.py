@@ -34,7 +34,7 @@ def fine_map(
     excluded = np.ones(len(log_prior))
     sets: list[Array] = []
     for term in terms:
-        unit = unit_rows(np.asarray(term.x).T)
+        unit = unit_rows(np.asarray(term.pool.x).T)[term.pool.columns]
         others = sum(other.effect @ other.effect / len(other.effect) for other in terms if other is not term)
         alpha = _tempered_alpha(term, unit, log_prior[term.snps], background, variance + UNRESOLVED * others)
         inclusion = term.in_pool * alpha

@@ -11,8 +11,8 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.background import Features
 from ebtwas.stats.finemap.noise import Noise, gene_loadings
+from ebtwas.stats.finemap.pool import Pool
 from ebtwas.stats.finemap.prior import Prior
-from ebtwas.stats.kernels.packed import Genotypes
 from ebtwas.stats.marginals import Marginals
 from ebtwas.stats.training import Training
 
@@ -68,9 +68,9 @@ class DonorResiduals:
     def allow_for(self, effects: Callable[[], Array]) -> None:
         """Donors' own genotypes have no LD error to allow for."""
 
-    def scores(self, x: Genotypes, snps: Array | slice, per_sd: Array) -> Array:
-        products = self._weighted() @ x
-        products *= per_sd
+    def scores(self, pool: Pool) -> Array:
+        products = self._weighted() @ pool.x
+        products *= pool.per_sd
         return products
 
     def products(self, predictors: Array) -> Array:
@@ -111,9 +111,10 @@ class SummaryResiduals:
         """What LD error leaves of the other effects is noise in their pattern. `effects` gives their covariance."""
         self.information = np.linalg.inv(self._covariance + self._ld_error * effects())
 
-    def scores(self, x: Genotypes, snps: Array | slice, per_sd: Array) -> Array:
-        fitted = self.values @ x * (per_sd / len(x)) if self.values.any() else 0
-        return self.information.astype(np.float32) @ (self._r[:, snps] + fitted)
+    def scores(self, pool: Pool) -> Array:
+        """A panel's SNPs each have a column of their own."""
+        fitted = self.values @ pool.x * (pool.per_sd / len(pool.x)) if self.values.any() else 0
+        return self.information.astype(np.float32) @ (self._r.take(pool.snps, axis=1) + fitted)
 
     def feature_scores(self, features: Features) -> Array:
         fitted = self.values @ features.values.T / self.values.shape[1]

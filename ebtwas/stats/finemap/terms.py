@@ -14,10 +14,11 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled
 from ebtwas.stats.finemap.background import Background
+from ebtwas.stats.finemap.pool import Pool
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.finemap.residuals import DonorResiduals, SummaryResiduals
 from ebtwas.stats.finemap.single_effect import EffectModel, normalise, probability
-from ebtwas.stats.kernels.packed import Genotypes, combine, in_float32, some_snps
+from ebtwas.stats.kernels.packed import combine, in_float32
 from ebtwas.stats.training import Data, Training
 
 MAX_TERMS = 16  # It bounds a gene's time. Effects beyond these are left to the background.
@@ -53,10 +54,9 @@ def best_few(values: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Term:
-    snps: Array  # the pool, as indexes into the window
-    x: Genotypes  # donors x pool
+    pool: Pool
     log_outside: float  # log of the window's Bayes factor over the pool's
-    scores: Array  # tissues x pool, against the residuals of the other terms
+    scores: Array  # tissues x the pool's columns, against the residuals of the other terms
     alpha: Array  # of each SNP in the pool, given that the term is not empty
     lbf: float  # of the whole window
     non_empty: float  # a probability
@@ -64,6 +64,10 @@ class Term:
     fitted: Array  # the same, net of covariates
     effect: Array  # of the lead SNP, standardised
     information: Array  # that goes with `scores`
+
+    @property
+    def snps(self) -> Array:
+        return self.pool.snps
 
     @property
     def in_pool(self) -> float:
@@ -82,12 +86,12 @@ class Term:
         if len(kept) == len(self.snps):
             return self
         held = self.alpha[kept].sum()
+        pool, columns = self.pool.take(kept)
         return replace(
             self,
-            snps=self.snps[kept],
-            x=some_snps(self.x, kept, len(self.scores)),
+            pool=pool,
             log_outside=self.log_outside - np.log(held),
-            scores=self.scores[:, kept],
+            scores=self.scores[:, columns],
             alpha=self.alpha[kept] / held,
         )
 
@@ -106,10 +110,10 @@ class SumOfEffects:
             self.residuals = DonorResiduals(data, self.tissues, self.prior)
         else:
             self.residuals = SummaryResiduals(data, self.tissues)
-        self.per_sd = self.residuals.per_sd
+        self._window = Pool.of_window(self.x, self.residuals.per_sd)
         if snp_probability is None:
             snp_probability = prior.snp_probability(data.distance)
-        self.snp_probability = snp_probability * self.per_sd.any(axis=0)
+        self.snp_probability = snp_probability * self.residuals.per_sd.any(axis=0)
         self.snp_probability /= self.snp_probability.sum()
         self.log_prior = np.log(np.maximum(self.snp_probability, 1e-300))
         self.terms: list[Term] = []
@@ -176,42 +180,38 @@ class SumOfEffects:
             excluded[term.snps] *= 1 - term.in_pool * term.alpha
         return 1 - excluded
 
-    def _scan_window(self) -> tuple[Array, Array, float]:
+    def _scan_window(self) -> tuple[Pool, Array, float]:
         """A new term's pool, the pool's scores, and `Term.log_outside`."""
-        scores = self.residuals.scores(self.x, slice(None), self.per_sd)
-        log_odds = self.model.rough_lbf(scores) + self.log_prior
+        scores = self.residuals.scores(self._window)
+        log_odds = self.model.rough_lbf(scores)[self._window.columns] + self.log_prior
         snps = best_few(np.round(log_odds, 2), POOL)  # Rounding lets SNPs in perfect LD tie.
         _, window_lbf = normalise(log_odds)
         _, pool_lbf = normalise(log_odds[snps])
-        return snps, scores.take(snps, 1), window_lbf - pool_lbf
+        pool, columns = self._window.take(snps)
+        return pool, scores.take(columns, 1), window_lbf - pool_lbf
 
     def _fit_term(self, index: int, earlier: Term | None) -> Term:
         """Fit a new term, or refit `earlier` within its pool, and take the result out of the residuals."""
         self.residuals.allow_for(lambda: self._covariance_without(earlier))
         if earlier is None:
-            snps, scores, log_outside = self._scan_window()
-            x = some_snps(self.x, snps, len(scores))
-            per_sd = self.per_sd.take(snps, 1)
+            pool, scores, log_outside = self._scan_window()
         else:
-            snps = earlier.snps
-            x = earlier.x
-            log_outside = earlier.log_outside
-            per_sd = self.per_sd.take(snps, 1)
-            scores = self.residuals.scores(x, snps, per_sd)
+            pool, log_outside = earlier.pool, earlier.log_outside
+            scores = self.residuals.scores(pool)
 
         posterior = self.model.posterior(scores)
-        alpha, pool_lbf = normalise(posterior.lbf + self.log_prior[snps])
+        alpha, pool_lbf = normalise(posterior.lbf[pool.columns] + self.log_prior[pool.snps])
         lbf = pool_lbf + log_outside
         non_empty = probability(lbf, self.prior.non_empty[min(index, 1)])
 
         inclusion = np.maximum(non_empty * np.exp(-log_outside) * alpha, 1e-15)  # Denormal numbers are slow.
-        means = self.model.mean(posterior)
         matters = inclusion >= min(NEGLIGIBLE, inclusion.max())
-        genetic = combine(means * per_sd * inclusion.astype(np.float32), x, matters)
+        by_column = np.bincount(pool.columns, inclusion * matters).astype(np.float32)
+        means = self.model.mean(posterior)
+        genetic = combine(means * pool.per_sd * by_column, pool.x, by_column > 0)
         fitted = self.residuals.subtract(genetic)
         return Term(
-            snps=snps,
-            x=x,
+            pool=pool,
             log_outside=log_outside,
             scores=scores,
             alpha=alpha,
@@ -219,6 +219,6 @@ class SumOfEffects:
             non_empty=non_empty,
             genetic=genetic,
             fitted=fitted,
-            effect=non_empty * means[:, alpha.argmax()].astype(float),
+            effect=non_empty * means[:, pool.columns[alpha.argmax()]].astype(float),
             information=self.model.information,
         )

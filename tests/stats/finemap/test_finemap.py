@@ -16,6 +16,7 @@ from ebtwas.stats.finemap.noise import Noise
 from ebtwas.stats.finemap.prior import SCALES, distance_bins, fixed_prior
 from ebtwas.stats.finemap.single_effect import EffectModel
 from ebtwas.stats.finemap.terms import SumOfEffects
+from ebtwas.stats.kernels.packed import PackedCalls
 from ebtwas.stats.selection import stepwise
 from ebtwas.stats.training import Options, make_training
 
@@ -199,6 +200,22 @@ def test_snps_in_perfect_ld_share_a_set():
     data.x[:, 4] = -data.x[:, 5]
     pips, sets = fit_finemap(replace(data, distance=np.zeros(40)), Options()).fine_mapping()
     assert [sorted(members) for members in sets] == [[4, 5]] and pips[4:6] == pytest.approx(0.5, abs=0.02)
+
+
+def test_twins_that_share_a_column_give_the_fit_of_separate_ones():
+    rng = np.random.default_rng(0)
+    counts = linked_dosages(rng, 300, 200).astype(np.uint8)[np.sort(rng.integers(300, size=600))]
+    af, packed = counts.mean(axis=1) / 2, (counts.reshape(600, -1, 4) @ [1, 4, 16, 64]).astype(np.uint8)
+    x = PackedCalls.of(packed, 200, af, np.minimum(af, 1 - af), np.full(600, 2))
+    y = rng.normal(size=(5, 200)) + counts[100] - 0.7 * counts[400]
+    data = replace(make_training(x, y, make_design(rng.random(y.shape) < 0.8)), distance=np.arange(600) * 500)
+    separate = replace(data, x=np.asarray(x), genotype_cache={})
+    assert x.distinct
+    ours, plain = (fit_finemap(each, Options()) for each in (data, separate))
+    np.testing.assert_allclose(ours.weights @ separate.x.T, plain.weights @ separate.x.T, atol=1e-3)
+    np.testing.assert_allclose(ours.fine_mapping()[0], plain.fine_mapping()[0], atol=1e-3)
+    ours, plain = (gather_evidence(each, fixed_prior(5)).scores for each in (data, separate))
+    np.testing.assert_allclose(ours[:, :2], plain[:, :2], rtol=1e-3, atol=0.01)
 
 
 def test_finemap_alone_sees_no_other_tissue():
