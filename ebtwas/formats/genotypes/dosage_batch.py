@@ -8,7 +8,7 @@ import pyarrow as pa
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled
 from ebtwas.formats.genotypes.calls import FULL, SCHEMA
-from ebtwas.formats.genotypes.packing import MISSING, N_BYTES, N_SHARED_COLUMNS, pack, table_of
+from ebtwas.formats.genotypes.packing import MISSING, N_BYTES, N_MISSING, N_SHARED_COLUMNS, pack, table_of
 from ebtwas.formats.genotypes.vcf_records import AMONG_DIPLOIDS, HAPLOID
 
 CALLS = 4_000_000  # 8 MB of codes, which trades memory against the number of tables
@@ -19,9 +19,7 @@ Site = tuple[str, int, str, str, str, bool, float]
 class DosageBatch:
     def __init__(self, columns: Array, counts: Counter[str]) -> None:
         self._columns = columns.astype(np.uint32)
-        self._in_order = np.arange(len(columns), dtype=np.uint32)
         self._counts = counts
-        self._codes = np.empty(len(columns), np.int16)
         self._scratch = np.zeros((len(columns) + 3) // 4 * 4, np.int16)
         self._start()
 
@@ -45,15 +43,16 @@ class DosageBatch:
         if len(self._sites) == len(self._records):  # The ALTs of one record have overfilled it.
             self._records = np.r_[self._records, 0 * self._records]
             self._packed = np.r_[self._packed, self._packed]
-        n_called, n_haploid = _to_codes(dosage, ploidy, self._columns, self._codes)
+        codes, has_haploids = _to_codes(dosage, ploidy)
         record = self._records[len(self._sites)]
-        pack(self._codes, self._in_order, self._scratch, self._packed[self._n_bytes :], record)
+        pack(codes, self._columns, self._scratch, self._packed[self._n_bytes :], record)
+        n_haploid = np.count_nonzero(((ploidy == 1) & (codes >= 0))[self._columns]) if has_haploids else 0
         self._n_bytes += record[N_BYTES]
         self._sites.append(site)
-        is_haploid = 0 < n_haploid == n_called
+        is_haploid = bool(0 < n_haploid == len(self._columns) - record[N_MISSING])
         self._ploidy.append(1 if is_haploid else 2)
         self._counts[HAPLOID] += is_haploid
-        self._counts[AMONG_DIPLOIDS] += 0 if is_haploid else n_haploid
+        self._counts[AMONG_DIPLOIDS] += 0 if is_haploid else int(n_haploid)
 
     def take(self) -> pa.Table:
         """The variants so far. The batch is then empty."""
@@ -68,14 +67,15 @@ class DosageBatch:
 
 
 @compiled
-def _to_codes(dosage: Array, ploidy: Array, columns: Array, codes: Array) -> tuple[int, int]:
-    """Return how many of the donors are called, and how many of those are haploid."""
-    n_called = n_haploid = 0
-    for donor in range(len(columns)):
-        copies, n_alleles = dosage[columns[donor]], ploidy[columns[donor]]
+def _to_codes(dosage: Array, ploidy: Array) -> tuple[Array, bool]:
+    """Also whether any sample is haploid. All are coded, since picking out the donors would not be vectorised."""
+    codes = np.empty(len(dosage), np.int16)
+    has_haploids = False
+    for sample in range(len(codes)):
+        copies, n_alleles = dosage[sample], ploidy[sample]
         is_called = (copies > -1) & (n_alleles > 0)
-        code = np.rint(copies * (FULL if n_alleles == 1 else FULL // 2))
-        codes[donor] = np.int16(min(max(code, 0.0), FULL)) if is_called else MISSING
-        n_called += is_called
-        n_haploid += is_called & (n_alleles == 1)
-    return n_called, n_haploid
+        code = np.rint(copies * (np.float64(FULL) if n_alleles == 1 else FULL / 2)) if is_called else 0.0
+        code = code if code > 0 else 0.0
+        codes[sample] = np.int32(code if code < FULL else FULL) if is_called else MISSING
+        has_haploids |= n_alleles == 1
+    return codes, has_haploids
