@@ -1,17 +1,15 @@
 """Sixteen float32 as one value in compiled code, for loops too short or too tangled for the compiler to vectorise.
 
-LLVM maps them to whatever vectors the CPU has. They take `+` and `*`, and no index is checked.
+LLVM maps them to whatever vectors the CPU has. No index is checked.
 """
 
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, register_model
 
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled
@@ -110,12 +108,5 @@ def add_product(_: Any, start: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def _sum(_: Any, left: Any, right: Any) -> Any:
+def add(_: Any, left: Any, right: Any) -> Any:
     return _LANES(_LANES, _LANES), lambda context, builder, signature, values: builder.fadd(*values)
-
-
-@overload(operator.add)
-def _plus(left: Any, right: Any) -> Callable[[Any, Any], Any] | None:
-    if left == right == _LANES:
-        return lambda left, right: _sum(left, right)
-    return None

@@ -10,15 +10,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled, inlined, vectorised
 from ebtwas.stats.kernels.dosages import ShortDosages
+from ebtwas.stats.kernels.lanes import LANES, add, aligned_zeros, load, store
 
-LANES = 16  # So many rows share a look-up, as 16 float32 fill a cache line. A 32-bit word also holds 16 donors.
+# LANES rows share a look-up. A 32-bit word also holds that many donors.
 MISSING = 3  # The codes 0, 1 and 2 count alleles.
 LOW_BITS = 0x55555555  # This marks the lower bit of each call in a word.
 FEW_ROWS = 3  # These are multiplied out, since they would leave most lanes empty.
@@ -233,34 +231,9 @@ def _unpack(words: Array, calls: Array, scale: float, centre: float, mean: float
         out[donor] = scale * ((mean if calls[donor] == MISSING else np.float32(calls[donor])) - centre)
 
 
-@intrinsic
-def _sum_four(_: Any, target: Any, at: Any, add: Any, source: Any, rows: Any) -> Any:
-    """Set `target[at]` to the sum of four rows of `source`, or `add` it. Numba would take the lanes one by one."""
-    vector = ir.VectorType(ir.FloatType(), LANES)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target_at, source_at = 0, 3  # their places among the arguments
-        _, target_row, adding, _, source_rows = values
-
-        def row(array: int, index: Any) -> Any:
-            data = context.make_array(signature.args[array])(context, builder, values[array]).data
-            return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
-
-        a, b, c, d = (builder.load(row(source_at, builder.extract_value(source_rows, k)), align=4) for k in range(4))
-        total = builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
-        place = row(target_at, target_row)
-        added = builder.fadd(builder.load(place, align=4), total)
-        builder.store(builder.select(adding, added, total), place, align=4)
-
-    return types.void(target, types.int64, types.boolean, source, types.UniTuple(types.int64, 4)), generate
-
-
-@compiled
-def _aligned(n_rows: int) -> Array:
-    """Zeros, with each row in one cache line."""
-    room = np.zeros((n_rows + 1) * LANES, np.float32)
-    start = -np.int64(room.ctypes.data) % 64 // 4  # A line has 64 bytes, and a float32 has 4.
-    return room[start : start + n_rows * LANES].reshape(n_rows, LANES)
+@inlined
+def _sum_four(source: Array, a: int, b: int, c: int, d: int) -> Any:
+    return add(add(load(source, a), load(source, b)), add(load(source, c), load(source, d)))
 
 
 @compiled
@@ -270,9 +243,9 @@ def _sums(
     """`rows @ (g * scale - shift)`, given the rows' `totals`. g counts the alleles, or else marks the missing calls."""
     n_snps = words.shape[1]
     result = np.empty((len(rows), n_snps), np.float32)
-    sums = _aligned(n_snps)
-    tables = _aligned(4 * TABLE)  # one for each byte of a word
-    single = _aligned(4 * LANES)
+    sums = aligned_zeros(n_snps)
+    tables = aligned_zeros(4 * TABLE)  # one for each byte of a word
+    single = aligned_zeros(4 * LANES)
     for first in range(0, len(rows), LANES):
         batch = rows[first : first + LANES]
         for group in range(len(words)):
@@ -280,7 +253,7 @@ def _sums(
             calls = words[group].view(np.uint8)
             for snp in range(n_snps):
                 a, b, c, d = calls[4 * snp], calls[4 * snp + 1], calls[4 * snp + 2], calls[4 * snp + 3]
-                _sum_four(sums, snp, True, tables, (np.int64(a), TABLE + b, 2 * TABLE + c, 3 * TABLE + d))
+                store(sums, snp, add(load(sums, snp), _sum_four(tables, a, TABLE + b, 2 * TABLE + c, 3 * TABLE + d)))
         for start in range(0, n_snps, TILE):
             part = sums[start : start + TILE]
             factors = scale[start:]
@@ -308,7 +281,7 @@ def _fill_tables(tables: Array, single: Array, values: Array, of_missing: bool, 
         for lane in range(len(values)):
             single[one, lane] = values[lane, donor]
         if not of_missing:
-            _sum_four(single, none + 2, False, single, (one, one, none, none))
+            store(single, none + 2, add(load(single, one), load(single, one)))
     for byte in range(4):
         at = 16 * byte
         for d in range(n_codes):
@@ -316,7 +289,7 @@ def _fill_tables(tables: Array, single: Array, values: Array, of_missing: bool, 
                 for b in range(n_codes):
                     for a in range(n_codes):
                         entry = TABLE * byte + 64 * d + 16 * c + 4 * b + a
-                        _sum_four(tables, entry, False, single, (at + a, at + 4 + b, at + 8 + c, at + 12 + d))
+                        store(tables, entry, _sum_four(single, at + a, at + 4 + b, at + 8 + c, at + 12 + d))
 
 
 @vectorised
