@@ -30,6 +30,9 @@ class Pool:
 
     def take(self, kept: Array) -> tuple["Pool", Array]:
         """The pool of the SNPs at these places, and the columns of this one that it has."""
-        taken, columns = np.unique(self.columns[kept], return_inverse=True)
+        is_taken = np.zeros(self.per_sd.shape[1], bool)
+        is_taken[self.columns[kept]] = True
+        taken = np.flatnonzero(is_taken)
+        columns = taken.searchsorted(self.columns[kept])
         x = some_snps(self.x, taken, len(self.per_sd))
         return Pool(self.snps[kept], columns, x, self.per_sd.take(taken, axis=1)), taken
