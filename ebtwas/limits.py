@@ -8,4 +8,6 @@ SNPS_PER_GENE = 200_000
 GRAM_ENTRIES = 25_000_000
 # Tissues x covariates x donors.
 DESIGN_ENTRIES = 500_000_000
+# What the search for mix-ups may hold of the people without expression. Beyond it they are left out of the search.
+OTHER_DONORS_BYTES = 500_000_000
 MAGNITUDE = 1e50

@@ -4,6 +4,7 @@ from collections import Counter
 from math import ceil
 from pathlib import Path
 
+from ebtwas import limits
 from ebtwas.formats.genotypes.calls import MANY_DONORS, hard_calls
 from ebtwas.formats.genotypes.sources import split_into_pieces
 from ebtwas.prepare.check import Joined, Sources
@@ -67,6 +68,8 @@ def gigabytes(joined: Joined | Sources, settings: Settings) -> dict[str, int]:
     if any(name.startswith("finemap") for name in methods):
         shard += FINEMAP_BYTES_PER_DONOR * n_donors
     merge = n_donors * (n_tissues * (per_sample + MIXUP_SAMPLE_BYTES) + MIXUP_BYTES_PER_DONOR)
+    if len(joined.genotypes[0].samples) > n_donors:
+        merge += limits.OTHER_DONORS_BYTES
     outside = sum(file.stat().st_size for path in settings.borrow for file in model_files(Path(path)))
     needs = {"prepare": max(shard, n_values * VALUE_BYTES, outside * OUTSIDE_FACTOR), "shard": shard, "merge": merge}
     return {job: max(ceil((BASE_BYTES + need) / 2**30), LEAST_GIGABYTES) for job, need in needs.items()}

@@ -54,7 +54,8 @@ def mixups(run: Run) -> tuple[list[Mixup], int]:
     verdicts = _search(cohort, expression, predicted)
     # Reading the genotype files again is slow, and is of use only for a sample that no stored donor explains.
     if any(verdict.donor == NOBODY for found in verdicts.values() for verdict in found):
-        others = OtherDonors(run, variants)
+        # A person's predictions are held twice in float32, and one tissue's four times in float64.
+        others = OtherDonors(run, variants, len(chosen) * (8 * len(cohort.tissues) + 32))
         if others.names:
             donors = [*donors, *others.names]
             more = _predicted(cohort, chosen, len(others.names), others.dosages)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from ebtwas import log
+from ebtwas import limits, log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.files import digest
@@ -16,10 +16,15 @@ from ebtwas.store.run import FILE_SETTINGS, Run
 from ebtwas.variants.alleles import match_alleles
 from ebtwas.variants.opening import look_up
 
+BYTES_PER_CALL = 2
+
 
 class OtherDonors:
-    def __init__(self, run: Run, variants: pa.Table) -> None:
-        """They are read at these variants of the run. There are none if its files are gone or have changed."""
+    def __init__(self, run: Run, variants: pa.Table, bytes_each: int) -> None:
+        """They are read at these variants of the run. There are none if its files are gone or have changed.
+
+        Nor are there any if they would not fit in memory, where the caller needs `bytes_each` beside their calls.
+        """
         self.names: list[str] = []
         self._ploidy = variants["ploidy"].to_numpy()
         files = _genotype_files(run)
@@ -27,8 +32,16 @@ class OtherDonors:
             log.warn("the genotype files are gone or have changed, so only donors with expression can be named.")
             return
         stored = set(run.record("expression")["donors"])
-        self.names = [name for name in files[0].samples if name not in stored]
-        if not self.names:
+        names = [name for name in files[0].samples if name not in stored]
+        most = limits.OTHER_DONORS_BYTES // (BYTES_PER_CALL * len(variants) + bytes_each)
+        if len(names) > most:
+            log.warn(
+                f"the {len(names):,} genotyped people without expression are too many to search, so only donors with "
+                f"expression can be named. To search up to {most:,} of them, train on a file that has no others."
+            )
+            return
+        self.names = names
+        if not names:
             return
         options = {"use_ds": run.settings.dosage_field == "auto", "keep_failed": run.settings.keep_failed}
         with look_up("mix-ups", files, variants, None, 1, donors=self.names, **options) as panel:
