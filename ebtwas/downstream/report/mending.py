@@ -33,8 +33,6 @@ def write_mending_map(run: Run, found: Sequence[Mixup], report: Path) -> Path | 
 def _mending_rows(run: Run, found: Sequence[Mixup], earlier: Sequence[MapRow]) -> list[MapRow]:
     """A sample is dropped if it fits nobody, or a donor who has a better claim to another sample of that tissue."""
     tissues = {tissue["name"]: tissue for tissue in run.record("expression")["tissues"]}
-    # A run of an earlier release did not record its samples' own names.
-    by_donor = {row.donor: row.sample for row in earlier}
     moved = {(mixup.tissue, mixup.sample) for mixup in found}
     claimed = set()
     rows = []
@@ -43,6 +41,10 @@ def _mending_rows(run: Run, found: Sequence[Mixup], earlier: Sequence[MapRow]) -
         keeps_own = mixup.donor_has_sample and claim not in moved
         donor = DROP if not mixup.donor or keeps_own or claim in claimed else mixup.donor
         claimed.add(claim)
-        names = tissues[mixup.tissue].get("sample_names", by_donor)
-        rows.append(MapRow(names.get(mixup.sample, mixup.sample), donor, mixup.tissue))
+        recorded = tissues[mixup.tissue].get("sample_names")
+        if recorded is not None:
+            samples = [recorded.get(mixup.sample, mixup.sample)]
+        else:  # An earlier release recorded no names. Of the donor's samples, only that of this tissue will match.
+            samples = [row.sample for row in earlier if row.donor == mixup.sample] or [mixup.sample]
+        rows += [MapRow(sample, donor, mixup.tissue) for sample in samples]
     return sorted(rows, key=lambda row: (row.tissue, row.sample))

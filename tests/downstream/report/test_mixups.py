@@ -1,10 +1,13 @@
 """Mixed-up samples are named, and the map that `report` writes mends them."""
 
 import re
+from unittest.mock import patch
 
 import pandas as pd
 import pytest
 from helpers import Cohort, assert_same, ebtwas, weights
+
+from ebtwas import limits
 
 OPTIONS = ("--method=ls", "--folds=3")
 
@@ -64,22 +67,31 @@ def test_the_true_donor_may_lack_expression_or_genotypes_or_have_a_sample_alread
     assert list(rows.donor) == [unmeasured, "drop", "drop"]
     assert "2 samples were dropped: the sample map says so" in cohort.log
 
+    with patch.object(limits, "OTHER_DONORS_BYTES", 100):
+        log = ebtwas("cv", run).stderr
+    assert "too many to search" in log and ("T0", "000", "nobody") in named(log)
+
     inputs["genotypes"].unlink()
     log = ebtwas("cv", run).stderr
     assert "genotype files are gone" in log and ("T0", "000", "nobody") in named(log)
 
 
-def test_the_written_map_extends_the_runs_own_and_never_overwrites_it(cohort, tmp_path):
+@pytest.mark.parametrize("has_names", [True, False])
+def test_the_written_map_extends_the_runs_own_and_never_overwrites_it(cohort, tmp_path, has_names):
     rows = []
     for tissue, values in cohort.expression.items():
         values.columns = [f"{donor}-{tissue}" for donor in cohort.donors]
         rows += zip(values.columns, cohort.donors, strict=True)
+    values = cohort.expression["T0"]
     values.columns = [*values.columns[1::-1], *values.columns[2:]]
     run = tmp_path / "run"
     inputs = cohort.write()
     own = tmp_path / "report.sample-map.tsv"
     own.write_text(text := "".join(f"{sample}\t{donor}\n" for sample, donor in rows))
     cohort.run(*OPTIONS, "--sample-map", own, inputs=inputs, out=run, cv=True)
+    if not has_names:  # as an earlier release left it
+        [record] = run.glob("work/expression-*/done.json")
+        record.write_text(record.read_text().replace('"sample_names"', '"unknown"'))
     ebtwas("report", run, "--out", tmp_path / "report.html")
     assert own.read_text() == text
     cohort.run(*OPTIONS, "--sample-map", tmp_path / "report.sample-map-2.tsv", inputs=inputs, cv=True)
