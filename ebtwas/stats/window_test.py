@@ -10,6 +10,7 @@ from scipy.special import erfc, softmax
 from ebtwas.arrays import Array
 from ebtwas.stats.design import Design
 from ebtwas.stats.finemap.prior import distance_prior
+from ebtwas.stats.selection import z_from_correlation
 
 TRUSTED_P = 0.05  # Down to here the t-test keeps its level by itself, since few null genes have such a chance SNP.
 RIDGE = 0.02  # It keeps the correlation of tissues that repeat each other invertible.
@@ -58,5 +59,4 @@ def normal_scores(residuals: Array, is_scored: Array, design: Design) -> Array:
 
 def z_of(products: Array, squares: Array, dof: Array) -> Array:
     """The z-scores that have the p-values of the t-tests, from tissues x predictors of x'y and x'x, with y'y = 1."""
-    r2 = np.minimum(products**2 / np.where(squares > 0, squares, np.inf), 1 - 1e-6)
-    return np.sign(products) * np.sqrt(-np.maximum(dof - 1.5, 0)[:, None] * np.log1p(-r2))
+    return z_from_correlation(products / np.sqrt(np.where(squares > 0, squares, np.inf)), dof[:, None] - 1)
