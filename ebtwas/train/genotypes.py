@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from ebtwas.arrays import Array
-from ebtwas.formats.genotypes.calls import FULL, MANY_DONORS, centre_codes, centred_dosages, hard_calls
+from ebtwas.formats.genotypes.calls import FULL, MANY_DONORS, centred_dosages, hard_calls
+from ebtwas.formats.genotypes.packing import centre_codes
 from ebtwas.stats.kernels.dosages import ShortDosages
 from ebtwas.stats.kernels.packed import Genotypes, PackedCalls
 from ebtwas.store.variants import VariantStore

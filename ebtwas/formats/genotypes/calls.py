@@ -135,22 +135,6 @@ def dosages(variants: pa.Table, n_donors: int, dtype: type = float) -> Array:
     return shares.T
 
 
-def centre_codes(variants: pa.Table, out: Array) -> None:
-    """Write the codes (variants x donors) less their means, to the nearest whole code. A missing call becomes 0."""
-    data, offsets = bytes_and_offsets(variants["calls"])
-    af, maf = (np.nan_to_num(variants[name].to_numpy()) for name in ("af", "maf"))
-    # By way of the MAF, swapping the alleles negates every code exactly.
-    means = np.where(af > 0.5, FULL - np.round(maf * FULL), np.round(maf * FULL)).astype(np.int16)
-    for row, mean, start, end in zip(out, means, offsets, offsets[1:], strict=False):
-        if end - start == 2 * len(row):
-            codes = data[start:end].view("<i2")
-        else:
-            codes = _FOUR_CODES.take(data[start:end]).view(np.int16)[: len(row)]
-        np.subtract(codes, mean, out=row)
-        if codes.min() < 0:
-            row *= codes >= 0
-
-
 def centred_dosages(variants: pa.Table, n_donors: int) -> Array:
     """`dosages` less a constant near their mean, in float32.
 

@@ -1,4 +1,4 @@
-"""What the compiled readers share: packing one record's codes, and making a table of the records that they took."""
+"""Compiled work on stored calls: packing one record's codes, making a table of such records, and unpacking it."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled
-from ebtwas.formats.genotypes.calls import FULL, SCHEMA, frequencies
+from ebtwas.formats.genotypes.calls import FULL, SCHEMA, bytes_and_offsets, frequencies
 from ebtwas.formats.genotypes.vcf_records import FROM_FIELD, HALF_CALLS, MISSING_CALLS
 
 HALF = FULL // 2  # the code of a heterozygote
@@ -72,6 +72,28 @@ def pack(codes: Array, columns: Array, kept: Array, out: Array, record: Array) -
     record[ALT_TOTAL] = total
     record[N_MISSING] = missing
     record[N_HALF] = half
+
+
+def centre_codes(variants: pa.Table, out: Array) -> None:
+    """Write the codes (variants x donors) less their means, to the nearest whole code. A missing call becomes 0."""
+    af, maf = (np.nan_to_num(variants[name].to_numpy()) for name in ("af", "maf"))
+    # By way of the MAF, swapping the alleles negates every code exactly.
+    means = np.where(af > 0.5, FULL - np.round(maf * FULL), np.round(maf * FULL)).astype(np.int16)
+    _unpack_centred(*bytes_and_offsets(variants["calls"]), means, out)
+
+
+@compiled
+def _unpack_centred(data: Array, offsets: Array, means: Array, out: Array) -> None:
+    for variant, mean in enumerate(means):
+        row, stored = out[variant], data[offsets[variant] : offsets[variant + 1]]
+        if len(stored) == 2 * len(row):
+            codes = stored.view(np.int16)
+            for donor in range(len(row)):
+                row[donor] = codes[donor] - mean if codes[donor] >= 0 else 0
+        else:
+            for donor in range(len(row)):
+                n_alt = stored[donor // 4] >> 2 * (donor % 4) & 3
+                row[donor] = n_alt * HALF - mean if n_alt < 3 else 0
 
 
 @compiled

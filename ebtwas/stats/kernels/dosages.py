@@ -8,8 +8,8 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.compiled import compiled, vectorised
 
-DONORS_AT_ONCE = 8192  # Five rows of them, in float32, stay in the second-level cache.
-ROWS_AT_ONCE = 5  # With two SNPs, their ten sums fit the registers.
+DONORS_AT_ONCE = 2048  # Four SNPs' codes then stay in the first-level cache while all rows read them.
+ROWS_AT_ONCE = 3  # With four SNPs, their twelve sums fit the registers.
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class ShortDosages:
         """`[:, a:b]` stays short. `[:, snps]`, `[donors]` and `[donors, a:b]` are arrays, a SNP in one piece."""
         donors, snps = index if isinstance(index, tuple) else (np.arange(len(self))[index], slice(None))
         if not isinstance(donors, slice):
+            if np.array_equal(donors, np.arange(len(self))):  # Gathering would take most of the time.
+                return np.asarray(self.take(snps))
             return _of_donors(self.codes, self.snps[snps], self.scale[snps], donors.astype(np.uint32)).T
         if isinstance(snps, slice):
             return self.take(snps)
@@ -46,9 +48,7 @@ class ShortDosages:
 
     def __rmatmul__(self, rows: Array) -> Array:
         """The product of `rows` (rows x donors) with the dosages, as rows x SNPs in float32."""
-        rows = np.ascontiguousarray(rows, np.float32)
-        sums = _one_row_sums if len(rows) == 1 else _sums
-        return sums(rows, self.codes, self.snps) * self.scale
+        return _sums(np.ascontiguousarray(rows, np.float32), self.codes, self.snps) * self.scale
 
     def combine(self, weights: Array, snps: Array) -> Array:
         """`weights[:, snps] @ self[:, snps].T`, as rows x donors."""
@@ -92,44 +92,32 @@ def _combined(weights: Array, codes: Array, snps: Array) -> Array:
 
 
 @vectorised
-def _one_row_sums(rows: Array, codes: Array, snps: Array) -> Array:
-    """Four SNPs are read side by side, which keeps more of the memory busy. At the end, the last is repeated."""
-    row, last = rows[0], len(snps) - 1
-    result = np.empty((1, len(snps)), np.float32)
-    for j0 in range(0, len(snps), 4):
-        j1, j2, j3 = min(j0 + 1, last), min(j0 + 2, last), min(j0 + 3, last)
-        a, b, c, d = codes[snps[j0]], codes[snps[j1]], codes[snps[j2]], codes[snps[j3]]
-        p = q = r = s = np.float32(0)
-        for donor in range(len(row)):
-            p += row[donor] * np.float32(a[donor])
-            q += row[donor] * np.float32(b[donor])
-            r += row[donor] * np.float32(c[donor])
-            s += row[donor] * np.float32(d[donor])
-        result[0, j3], result[0, j2], result[0, j1], result[0, j0] = s, r, q, p
-    return result
-
-
-@vectorised
 def _sums(rows: Array, codes: Array, snps: Array) -> Array:
-    """Two SNPs and five rows at a time. At the ends, the last of each is repeated, into room that is cut off."""
-    result = np.zeros((len(rows) + ROWS_AT_ONCE, len(snps) + 1), np.float32)
-    last = len(rows) - 1
-    for start in range(0, rows.shape[1], DONORS_AT_ONCE):
-        stop = start + DONORS_AT_ONCE
-        for j in range(0, len(snps), 2):
-            a, b = codes[snps[j], start:stop], codes[snps[min(j + 1, len(snps) - 1)], start:stop]
+    """Four SNPs are read side by side and from end to end, which keeps the memory busy.
+
+    After the last SNP and the last row, each is repeated, into room that is cut off.
+    """
+    result = np.zeros((len(rows) + ROWS_AT_ONCE, len(snps) + 4), np.float32)
+    last_row, last = len(rows) - 1, len(snps) - 1
+    for j in range(0, len(snps), 4):
+        snp_a, snp_b, snp_c, snp_d = snps[j], snps[min(j + 1, last)], snps[min(j + 2, last)], snps[min(j + 3, last)]
+        for start in range(0, rows.shape[1], DONORS_AT_ONCE):
+            a = codes[snp_a, start : start + DONORS_AT_ONCE]
+            b, c, d = codes[snp_b, start:], codes[snp_c, start:], codes[snp_d, start:]
             for i in range(0, len(rows), ROWS_AT_ONCE):
-                r0, r1, r2 = rows[i, start:], rows[min(i + 1, last), start:], rows[min(i + 2, last), start:]
-                r3, r4 = rows[min(i + 3, last), start:], rows[min(i + 4, last), start:]
-                p0 = p1 = p2 = p3 = p4 = q0 = q1 = q2 = q3 = q4 = np.float32(0)
+                r0, r1, r2 = rows[i, start:], rows[min(i + 1, last_row), start:], rows[min(i + 2, last_row), start:]
+                a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = np.float32(0)
                 for donor in range(len(a)):
-                    x, y = np.float32(a[donor]), np.float32(b[donor])
-                    p0, q0 = p0 + x * r0[donor], q0 + y * r0[donor]
-                    p1, q1 = p1 + x * r1[donor], q1 + y * r1[donor]
-                    p2, q2 = p2 + x * r2[donor], q2 + y * r2[donor]
-                    p3, q3 = p3 + x * r3[donor], q3 + y * r3[donor]
-                    p4, q4 = p4 + x * r4[donor], q4 + y * r4[donor]
-                for k, (p, q) in enumerate(((p0, q0), (p1, q1), (p2, q2), (p3, q3), (p4, q4))):
-                    result[i + k, j] += p
-                    result[i + k, j + 1] += q
+                    x0, x1, x2 = r0[donor], r1[donor], r2[donor]
+                    code = np.float32(a[donor])
+                    a0, a1, a2 = a0 + code * x0, a1 + code * x1, a2 + code * x2
+                    code = np.float32(b[donor])
+                    b0, b1, b2 = b0 + code * x0, b1 + code * x1, b2 + code * x2
+                    code = np.float32(c[donor])
+                    c0, c1, c2 = c0 + code * x0, c1 + code * x1, c2 + code * x2
+                    code = np.float32(d[donor])
+                    d0, d1, d2 = d0 + code * x0, d1 + code * x1, d2 + code * x2
+                for k, sums in enumerate(((a0, b0, c0, d0), (a1, b1, c1, d1), (a2, b2, c2, d2))):
+                    for place in range(4):
+                        result[i + k, j + place] += sums[place]
     return result[: len(rows), : len(snps)]
