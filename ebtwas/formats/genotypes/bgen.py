@@ -21,7 +21,11 @@ from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, POLYPLOI
 from ebtwas.formats.names import PAR_NAMES
 
 PIECE_BYTES = 16 << 20
-MAX_PIECES = 16  # Each piece walks over the variants before its own, though without decoding them.
+# Each piece walks over the variants before its own. That takes a tenth of the time with 4 pieces, and one more piece
+# can be afforded for each 1,000 samples.
+FEW_PIECES = 4
+MAX_PIECES = 16
+SAMPLES_PER_PIECE = 1000
 HARD_CALL_DISTANCE = 0.1  # A dosage further from a whole number has no hard call, as in PLINK 2.
 
 
@@ -63,7 +67,8 @@ class BgenFile:
         if wanted is not None:
             positions = frozenset(pos for on_chromosome in wanted.values() for pos in on_chromosome.tolist())
             return [Part(0, self._n_variants, positions)]
-        n_pieces = min(math.ceil(self.path.stat().st_size / PIECE_BYTES), MAX_PIECES, max(self._n_variants, 1))
+        most = min(FEW_PIECES + len(self.samples) // SAMPLES_PER_PIECE, MAX_PIECES)
+        n_pieces = min(math.ceil(self.path.stat().st_size / PIECE_BYTES), most, max(self._n_variants, 1))
         edges = np.linspace(0, self._n_variants, n_pieces + 1).astype(int).tolist()
         return [Part(start, stop, None) for start, stop in pairwise(edges)]
 
