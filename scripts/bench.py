@@ -49,6 +49,11 @@ class Bench(Workspace):
             self.measure(*ebtwas, "filter", self.run, "--prune")
         return commands
 
+    def _compile(self, inputs: dict[str, Path], preset: str, ebtwas: Command = EBTWAS) -> None:
+        """A run on two genes, so that the next one does not wait for Numba."""
+        bed = min(inputs["expression"].glob("*"), default=inputs["expression"])
+        self.start("run", inputs, "--preset", preset, "--genes", self._gene_list(_first_genes(bed)[:2]), ebtwas=ebtwas)
+
     def _gene_list(self, genes: list[str]) -> Path:
         path = self.out / "genes.txt"
         path.write_text("\n".join(genes))
@@ -121,6 +126,9 @@ class Bench(Workspace):
             calls = self.many_donors(n_donors)
             shapes = {"hard calls": calls, "dosages": calls | {"genotypes": self._imputed(n_donors)}}
             for preset in ("stepwise", "finemap"):
+                if n_donors == 20_000:
+                    for inputs in shapes.values():
+                        self._compile(inputs, preset)
                 seconds = [
                     self._of_many_donors(f"{n_donors:,} donors, {name}", shapes[name], preset) for name in shapes
                 ]
@@ -145,21 +153,21 @@ class Bench(Workspace):
         return cost.cpu_seconds
 
     def bgen(self) -> None:
-        """Of 50,000 donors, with 8 bits a probability."""
-        source, prefix = self._imputed(50_000).with_suffix(""), self.out / "exported"
-        inputs = self.many_donors(50_000) | {"genotypes": prefix.with_suffix(".bgen")}
-        plink = ["plink2", "--bgen", inputs["genotypes"], "ref-first", "--sample", prefix.with_suffix(".sample")]
-        for version, compression in {"bgen-1.2": "zlib", "bgen-1.3": "zstd"}.items():
-            self.measure("plink2", "--pfile", source, "--export", version, "ref-first", "bits=8", "--out", prefix)
-            rounds = [
-                (
-                    self.start("ingest", inputs).seconds,
-                    self.measure(*plink, "--make-pgen", "--threads", 2, "--out", self.out / "plink").seconds,
-                )
-                for _ in range(2)
-            ]
-            ours, theirs = map(min, zip(*rounds, strict=True))
-            report(f"ingest a BGEN with {compression}, over PLINK 2", f"{ours / theirs:.2f} x {theirs:.1f} s", "1.2 x")
+        """With 8 bits a probability: a biobank's donors at few variants, and the reference cohort's at many."""
+        prefix = self.out / "exported"
+        biobank = ["--pfile", self._imputed(50_000).with_suffix("")], self.many_donors(50_000)["expression"]
+        vcf = self.shape("imputed", "imputed.vcf.gz")
+        cohort = ["--vcf", vcf, "dosage=DS"], max(self.cohort(1)["expression"].iterdir())
+        for name, (source, expression) in {"50,000 donors": biobank, "the reference cohort": cohort}.items():
+            inputs = {"genotypes": prefix.with_suffix(".bgen"), "expression": expression}
+            plink = ["plink2", "--bgen", inputs["genotypes"], "ref-first", "--sample", prefix.with_suffix(".sample")]
+            plink += ["--make-pgen", "--threads", 2, "--out", self.out / "plink"]
+            for version, compression in {"bgen-1.2": "zlib", "bgen-1.3": "zstd"}.items():
+                self.measure("plink2", *source, "--export", version, "ref-first", "bits=8", "--out", prefix)
+                rounds = [(self.start("ingest", inputs).seconds, self.measure(*plink).seconds) for _ in range(3)]
+                ours, theirs = map(min, zip(*rounds, strict=True))
+                figures = f"{ours / theirs:.2f} x {theirs:.1f} s"
+                report(f"BGEN of {name}, {compression}, over PLINK 2", figures, "1.2 x")
 
     def folds(self) -> None:
         """finemap with CV, beside the release before."""
@@ -167,12 +175,9 @@ class Bench(Workspace):
         geuvadis = {"genotypes": data.genotypes, "expression": data.expression, "covariates": data.covariates}
         commands = (self.baseline(PREVIOUS), EBTWAS)
         for name, inputs in {"GEUVADIS": geuvadis, "reference cohort": self.cohort(1)}.items():
-            few = self._gene_list(_first_genes(min(inputs["expression"].glob("*"), default=inputs["expression"]))[:2])
             seconds, figures = [], []
             for ebtwas in commands:
-                self.start(
-                    "run", inputs, "--preset=finemap", "--folds=2", "--genes", few, ebtwas=ebtwas
-                )  # It compiles.
+                self._compile(inputs, "finemap", ebtwas)
                 seconds.append(self._train(inputs, "finemap", ebtwas).cpu_seconds / self._n_genes())
                 r2 = pd.read_parquet(self.run / "scores.parquet")["r2"].mean()
                 figures.append(f"{seconds[-1]:.3f} s, r2 {r2:.4f}")
@@ -216,12 +221,14 @@ class Bench(Workspace):
 
     def jobs(self) -> None:
         self.start("run", self.cohort(self.chromosomes), "--preset=paper", "--no-cv")
-        seconds = []
-        for jobs in (1, 2):
+
+        def seconds(jobs: int) -> float:
             for folder in self.run.glob("work/cv-*"):  # Finished work would cost no time.
                 shutil.rmtree(folder)
-            seconds.append(self.measure(*EBTWAS, "cv", self.run, "--jobs", jobs).seconds)
-        report("two jobs against one, cv", f"{seconds[0] / seconds[1]:.2f} x", "1.8 x")
+            return self.measure(*EBTWAS, "cv", self.run, "--jobs", jobs).seconds
+
+        one, two = map(min, zip(*((seconds(1), seconds(2)) for _ in range(3)), strict=True))
+        report("two jobs against one, cv", f"{one / two:.2f} x, from {one:.0f} s", "1.8 x")
 
     def scale(self) -> None:
         small, large = (self.start("run", self.cohort(chromosomes), "--preset=paper") for chromosomes in (2, 20))
