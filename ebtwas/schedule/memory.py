@@ -10,6 +10,7 @@ from ebtwas.formats.genotypes.sources import split_into_pieces
 from ebtwas.prepare.check import Joined, Sources
 from ebtwas.prepare.outside_checks import model_files
 from ebtwas.settings import Settings
+from ebtwas.stats.kernels.packed import FEW_ROWS
 from ebtwas.train.plan import BLOCK_CALLS, BLOCK_SLACK, MAX_BLOCK_GENES
 
 # These are round allowances. Too high a request waits longer in the queue, but too low a one gets the job killed.
@@ -23,7 +24,7 @@ HIDDEN_FACTORS = 100  # Their number may not be known before the expression is r
 # For each call in a block of genes.
 PACKED_BYTES = 2  # Hard calls stay packed.
 DOSAGE_BYTES = 10  # Dosages are held as stored, and as floats.
-SHORT_DOSAGE_BYTES = 2.5  # Those of many donors stay 16-bit integers.
+SHORT_DOSAGE_BYTES = 2.2  # Those of many donors stay 16-bit integers.
 DOUBLE_DOSAGE_BYTES = 2 * DOSAGE_BYTES  # for enet, and for the panel of summary statistics
 
 # For each sample, that is, each donor in each tissue.
@@ -33,7 +34,8 @@ GENE_BYTES = 8  # one float for each gene of a block
 MIXUP_SAMPLE_BYTES = 5000  # for the search for mix-ups, which holds some hundreds of genes
 
 STATISTIC_BYTES = 32  # four floats for each variant of a window, in each tissue and fold
-FINEMAP_BYTES_PER_DONOR = 25_000  # its pools of SNPs and the background's features
+FINEMAP_BYTES_PER_DONOR = 8000  # the background's features, and the SNPs that may get a weight
+POOL_BYTES_PER_DONOR = 17_000  # its terms' SNPs, which are unpacked if there are more than a few tissues
 MIXUP_BYTES_PER_DONOR = 30_000  # what the search for mix-ups holds whatever the number of tissues
 
 # A value of expression takes at least so many bytes in a text file or a compressed one,
@@ -67,6 +69,8 @@ def gigabytes(joined: Joined | Sources, settings: Settings) -> dict[str, int]:
     shard = n_calls * per_call + n_tissues * per_tissue
     if any(name.startswith("finemap") for name in methods):
         shard += FINEMAP_BYTES_PER_DONOR * n_donors
+        if n_tissues > FEW_ROWS or settings.borrow or isinstance(joined, Sources):
+            shard += POOL_BYTES_PER_DONOR * n_donors
     merge = n_donors * (n_tissues * (per_sample + MIXUP_SAMPLE_BYTES) + MIXUP_BYTES_PER_DONOR)
     if len(joined.genotypes[0].samples) > n_donors:
         merge += limits.OTHER_DONORS_BYTES
