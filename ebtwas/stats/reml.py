@@ -39,12 +39,11 @@ def reml(reduced: Reduced) -> tuple[float, float, float]:
     excess = Reduced(diagonal * scale - 1, beside * scale, counts, squares * dof)
     working_h2 = 0.0
     for _ in range(MAX_ITERATIONS):
-        h2, information, mean_excess = _regression(excess, working_h2)
+        h2, se = _regression(excess, working_h2)
         step = (min(max(h2, 0.0), MAX_WORKING_H2) - working_h2) / 2
         if abs(step) < SETTLED:
             break
         working_h2 += step
-    se = np.sqrt(2 / information) * (1 + working_h2 * mean_excess)
     if h2 <= 0:
         return h2, se, h2 / se
     pivots, _, _ = _pivots(excess, working_h2)
@@ -54,8 +53,8 @@ def reml(reduced: Reduced) -> tuple[float, float, float]:
 
 
 @compiled
-def _regression(excess: Reduced, working_h2: float) -> tuple[float, float, float]:
-    """Of u^2 on x = lambda - 1, with weights (1 + working_h2 x)^-2. Returns h2, and x's sum of squares and mean."""
+def _regression(excess: Reduced, working_h2: float) -> tuple[float, float]:
+    """Of u^2 on x = lambda - 1, with weights (1 + working_h2 x)^-2. Returns h2 and its standard error."""
     pivots, slopes, bends = _pivots(excess, working_h2)
     growth = slopes / pivots
     # These sums are all weighted. A sum of f / (1 + working_h2 x) is the weighted one of f + working_h2 x f.
@@ -68,7 +67,9 @@ def _regression(excess: Reduced, working_h2: float) -> tuple[float, float, float
     information = max(sum_xx - mean_excess * sum_x, 1e-12)
     slope = (sum_xu - mean_excess * sum_u) / information  # s2 h2
     intercept = sum_u / sum_weights - slope * mean_excess  # s2
-    return min(max(slope / max(intercept, 1e-12), -1.0), 1.0), information, mean_excess
+    # The errors of the slope and of the mean u^2 are independent, and both reach their ratio.
+    variance = 2 * (1 + working_h2 * mean_excess) ** 2 / information + 2 * working_h2**2 / sum_weights
+    return min(max(slope / max(intercept, 1e-12), -1.0), 1.0), np.sqrt(variance)
 
 
 @compiled

@@ -57,7 +57,7 @@ STAGES = {
         prior="prior",
         carry_over="carry-over",
     ),
-    "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",), revision=2),
+    "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",), revision=3),
     "cv": Stage(
         "cv",
         inputs=("plan",),

@@ -41,16 +41,23 @@ def test_it_is_reml(n_tissues, n_snps, exact_donors, monkeypatch):
         best = minimize_scalar(deviance, bounds=(0, 0.99))
         assert estimate.h2[tissue] == pytest.approx(best.x, abs=1e-4)
         assert estimate.pval[tissue] == pytest.approx(chi2.sf(deviance(0) - best.fun, 1) / 2, rel=0.01)
+        # Fisher's information on h2 and on the log of the variance
+        excess = kernel / kernel.diagonal().mean() - np.eye(len(u))
+        slopes = [np.linalg.solve(np.eye(len(u)) + best.x * excess, excess), np.eye(len(u))]
+        information = [[np.trace(one @ other) / 2 for other in slopes] for one in slopes]
+        assert estimate.se[tissue] == pytest.approx(np.linalg.inv(information)[0, 0] ** 0.5, rel=1e-3)
 
 
-def test_a_gene_s_estimate_does_not_depend_on_the_windows_before_it():
-    rng = np.random.default_rng(4)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gene_s_estimate_does_not_depend_on_the_windows_before_it(seed):
+    rng = np.random.default_rng(seed)
     x = linked_dosages(rng, 300, 120, keep=0.9).T.astype(np.float32)
     x[:, 280:] = 1
     windows = Windows(x)
-    shifted = [slice(0, 100), slice(20, 130), np.arange(25, 150, 2), slice(30, 140), slice(270, 300), slice(280, 300)]
+    shifted = [slice(0, 100), slice(20, 130), np.arange(25, 150, 2), slice(30, 140)]
+    shifted += [slice(start, 300) for start in (250, 262, 273, 280)]  # The last has no SNP that varies.
     for number, snps in enumerate([*shifted, *shifted]):
-        observed = np.tile(np.arange(120) < (100 if number < 8 else 120), (2, 1))  # At the end, more donors come.
+        observed = np.tile(np.arange(120) < (100 if number < 9 else 120), (2, 1))  # At the end, more donors come.
         design = make_design(observed)
         y = adjust_expression(rng.normal(size=observed.shape) + x[:, snps][:, 0], [design])[0][0]
         alone = heritability(x[:, snps], y, design)
