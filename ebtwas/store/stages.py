@@ -43,7 +43,7 @@ STAGES = {
         publishes=("snps", "genes"),
     ),
     "ols": Stage("ols", inputs=("assign",), reads=("pooled_variance",), tables=("ols",), publishes=("ols",)),
-    "prior": Stage("prior", inputs=("plan",), publishes=("prior",), revision=2),
+    "prior": Stage("prior", inputs=("plan",), publishes=("prior",), revision=3),
     "fold-priors": Stage("prior", inputs=("plan",), reads=_FOLDS, revision=3),
     "outside": Stage("prior", inputs=("plan",), reads=("borrow",)),
     "carry-over": Stage("prior", inputs=("outside", "prior"), publishes=("carry_over",)),

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.errors import CannotFit
 from ebtwas.stats.finemap.background import Features
 from ebtwas.stats.finemap.noise import Noise, gene_loadings
 from ebtwas.stats.finemap.pool import Pool
@@ -21,6 +22,8 @@ OUTLIER_SDS = 4.0
 LEAST_GENE_WEIGHT = 0.25  # of a gene's own noise correlation against all genes', below which it is not worth the time
 SLIGHT_CHANGE = 0.01  # in a noise SD. That is less than its standard error in any sample below 5,000 donors.
 LEAST_NOISE = 0.02  # of expression's variance. It keeps the information finite when the fit is nearly perfect.
+LEAST_LEFT = 0.5  # of a SNP's variance after a tissue's covariates, for that tissue's noise to inform the others
+RUNAWAY = 25  # times expression's variance. No fit that settles leaves residuals so large.
 
 
 def _per_sd(squares: Array, sizes: Array) -> Array:
@@ -36,7 +39,7 @@ class DonorResiduals:
         self._tissues = tissues
         self._dof = data.design.dof[tissues]
         self._train = data.design.train[tissues]
-        sizes = data.sizes[tissues]
+        self._sizes = sizes = data.sizes[tissues]
         self.per_sd = _per_sd(data.squares[tissues], sizes[:, None])
         self.y_sd = np.sqrt(data.y_squares[tissues] / self._dof)[:, None]
         self.feature_sd = np.sqrt(self._dof / sizes)[:, None]  # what the covariates leave of an SD of 1
@@ -44,6 +47,7 @@ class DonorResiduals:
         self.values = self._design.project(clipped.astype(np.float32), tissues)
         self._prior = prior
         self._has_gene_noise = len(tissues) > 1 and prior.noise_spread * sizes.mean() > LEAST_GENE_WEIGHT
+        self._is_linked = np.ones((len(tissues), 1), bool)  # whether a tissue's noise counts as correlated
         if not self._has_gene_noise:
             self._noise = Noise(prior.noise_loadings, self._train)
         self._noise_sd: Array = np.zeros((len(tissues), 1))
@@ -57,13 +61,36 @@ class DonorResiduals:
         if self._has_gene_noise:
             spread = float(self._prior.noise_spread)
             loadings = gene_loadings(self._prior.noise_loadings, spread, self.values, self._train)
-            self._noise = Noise(loadings, self._train)
+            self._noise = Noise(loadings * self._is_linked, self._train)
         if self._has_gene_noise or np.abs(self._noise_sd / sd - 1).max() > SLIGHT_CHANGE:
             if self._noise_sd.any():
                 ratio = np.square(sd / self._noise_sd)[:, 0]
                 self.noise_gain += float(self._dof @ (ratio - 1 - np.log(ratio))) / 2
             self._noise_sd = sd
             self.information = self._noise.information / (sd * sd.T)
+
+    def unlink(self, pool: Pool, column: int) -> bool:
+        """Take the noise as independent in tissues whose covariates explain most of this SNP; say if any is new.
+
+        Such a tissue's residuals say nothing of the noise along the SNP. Yet the others' would enter its score, and be
+        magnified by `per_sd` into an effect.
+        """
+        if self._design.uniform or len(self._tissues) == 1:
+            return False
+        dosages, train = np.asarray(pool.x[:, column], float), self._train.astype(float)
+        before = train @ dosages**2 / self._sizes - (train @ dosages / self._sizes) ** 2
+        per_sd = pool.per_sd[:, column]
+        after = 1 / np.where(per_sd > 0, per_sd, np.inf) ** 2
+        is_explained = after < LEAST_LEFT * before - 1e-9  # Rounding leaves a constant SNP some variance.
+        if not self._is_linked[is_explained].any():
+            return False
+        self._is_linked[is_explained] = False
+        if self._has_gene_noise:
+            self.update_noise()
+        else:
+            self._noise = Noise(self._prior.noise_loadings * self._is_linked, self._train)
+            self.information = self._noise.information / (self._noise_sd * self._noise_sd.T)
+        return True
 
     def allow_for(self, effects: Callable[[], Array]) -> None:
         """Donors' own genotypes have no LD error to allow for."""
@@ -84,6 +111,8 @@ class DonorResiduals:
         """Return what to add to `values` to undo it."""
         fitted = self._design.project(genetic, self._tissues)
         self.values -= fitted
+        if not (np.vecdot(self.values, self.values) < RUNAWAY * self._sizes).all():
+            raise CannotFit("the fit does not settle; look for tissues that repeat each other")
         return fitted
 
     def _weighted(self) -> Array:
@@ -106,6 +135,10 @@ class SummaryResiduals:
 
     def update_noise(self) -> None:
         """The z-scores' variance is known."""
+
+    def unlink(self, pool: Pool, column: int) -> bool:
+        """The covariates are not known."""
+        return False
 
     def allow_for(self, effects: Callable[[], Array]) -> None:
         """What LD error leaves of the other effects is noise in their pattern. `effects` gives their covariance."""

@@ -184,6 +184,8 @@ class SumOfEffects:
         """A new term's pool, the pool's scores, and `Term.log_outside`."""
         scores = self.residuals.scores(self._window)
         log_odds = self.model.rough_lbf(scores)[self._window.columns] + self.log_prior
+        if self.residuals.unlink(self._window, int(self._window.columns[log_odds.argmax()])):
+            return self._scan_window()
         snps = best_few(np.round(log_odds, 2), POOL)  # Rounding lets SNPs in perfect LD tie.
         _, window_lbf = normalise(log_odds)
         _, pool_lbf = normalise(log_odds[snps])

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
+from ebtwas.errors import CannotFit
 from ebtwas.stats.design import make_design
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.evidence import gather_evidence, noise_products
@@ -216,6 +217,27 @@ def test_twins_that_share_a_column_give_the_fit_of_separate_ones():
     np.testing.assert_allclose(ours.fine_mapping()[0], plain.fine_mapping()[0], atol=1e-3)
     ours, plain = (gather_evidence(each, fixed_prior(5)).scores for each in (data, separate))
     np.testing.assert_allclose(ours[:, :2], plain[:, :2], rtol=1e-3, atol=0.01)
+
+
+@pytest.mark.parametrize("has_gene_noise", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_snp_among_one_tissues_covariates_makes_no_false_effect(seed, has_gene_noise):
+    rng = np.random.default_rng(seed)
+    x = linked_dosages(rng, 60, 300).T.astype(float)
+    x -= x.mean(axis=0)
+    y = rng.normal(size=300) + 0.5 * rng.normal(size=(2, 300)) + 0.8 * x[:, 50]
+    nearly_snps = x[:, [5, 15, 25]] + 0.03 * rng.normal(size=(300, 3))
+    data = make_training(x, y, make_design(np.ones(y.shape, bool), [np.empty((300, 0)), nearly_snps]))
+    prior = replace(fixed_prior(2), noise_loadings=np.full((2, 1), 0.85), noise_spread=np.array(0.1 * has_gene_noise))
+    estimate = fit_finemap(data, Options(prior=prior))
+    assert estimate.fine_mapping()[0][[5, 15, 25]].max() < 0.5
+    assert np.abs(estimate.weights - 0.8 * (np.arange(60) == 50)).max() < 0.5
+
+
+def test_a_fit_that_runs_away_is_given_up():
+    fit = SumOfEffects(gene(np.random.default_rng(0), [0.5, 0.5]), fixed_prior(2))
+    with pytest.raises(CannotFit, match="does not settle"):
+        fit.residuals.subtract(100 * fit.residuals.values)
 
 
 def test_finemap_alone_sees_no_other_tissue():
