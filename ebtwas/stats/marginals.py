@@ -138,9 +138,9 @@ class Marginals:
         return replace(self, **rows, null_correlation=np.eye(1))
 
     def thinned(
-        self, n_folds: int, rng: np.random.Generator, groups: Sequence[int | range] | None = None
+        self, n_folds: int, rng: np.random.Generator, groups: Sequence[int | range]
     ) -> list[tuple["Marginals", Array]]:
-        """For each fold, or else each of the `groups`, the statistics without it and its own correlations.
+        """For each fold or range of folds in `groups`, the statistics without it, and its own correlations.
 
         Adding simulated noise that sums to zero splits z into parts that are independent, as if from other people.
         """
@@ -154,7 +154,7 @@ class Marginals:
         )
         root_fold_sizes = np.sqrt(np.maximum(self.sizes, 1) / n_folds)[:, None]
         folds = []
-        for group in range(n_folds) if groups is None else groups:
+        for group in groups:
             held_out = parts[np.atleast_1d(group)]
             training_z = (n_folds**0.5 * self.z - held_out.sum(axis=0)) / (n_folds - len(held_out)) ** 0.5
             training = replace(self, z=training_z, sizes=self.sizes * (1 - len(held_out) / n_folds))
