@@ -1,6 +1,5 @@
 """Rewrite each gene's models on the variants that are present, a region of neighbouring genes at a time."""
 
-import math
 from collections.abc import Callable, Collection, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
@@ -20,6 +19,7 @@ from ebtwas.models.placing import Placed
 from ebtwas.stats.association.proxies import find_proxies, ridges
 from ebtwas.stats.association.significance import ld_scores
 from ebtwas.stats.linear_algebra import unit_rows
+from ebtwas.stats.sampling import ordering_snps, sample_donors
 from ebtwas.variants.indexing import near
 from ebtwas.variants.panel import Panel
 from ebtwas.workers import stream_tasks
@@ -77,7 +77,12 @@ class Region:
         self.panel = panel
         self.z = z
         self.present = ~np.isnan(z)
-        self._ld_donors = slice(None, None, math.ceil(panel.n_donors / LD_DONORS))
+
+    @cached_property
+    def _ld_donors(self) -> Array | slice:
+        if self.panel.n_donors <= LD_DONORS:
+            return slice(None)
+        return sample_donors(self.dosage(ordering_snps(len(self.z))), LD_DONORS)
 
     @cached_property
     def variants(self) -> pa.Table:
@@ -93,7 +98,7 @@ class Region:
     def unit(self) -> Array:
         """Rows x the donors that LD is taken from, centred and at unit length."""
         n_donors = self.panel.n_donors
-        unit = np.empty((len(self.z), len(range(n_donors)[self._ld_donors])), np.float32)
+        unit = np.empty((len(self.z), len(np.arange(n_donors)[self._ld_donors])), np.float32)
         for start in range(0, len(unit), UNPACKED_VARIANTS):
             dosage = dosages(self.variants.slice(start, UNPACKED_VARIANTS), n_donors, np.float32)
             unit[start : start + UNPACKED_VARIANTS] = unit_rows(dosage.T[:, self._ld_donors])

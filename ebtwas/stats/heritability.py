@@ -4,7 +4,6 @@ K is the relatedness matrix of the standardised cis-SNPs, net of a tissue's cova
 of 1. A large tissue takes only K's leading principal components, and the other directions share their mean eigenvalue.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,6 +17,7 @@ from ebtwas.stats.kernels.packed import Genotypes
 from ebtwas.stats.kernels.tridiagonal import submatrix, tridiagonal
 from ebtwas.stats.linear_algebra import orthonormal, unit_rows
 from ebtwas.stats.reml import Reduced, reml
+from ebtwas.stats.sampling import sample_donors
 
 EXACT_DONORS = 1000  # in a tissue. The time of its exact reduction grows with their cube.
 EXACT_DONORS_IN_ALL = 3000  # in all such tissues together, whose K is held at once
@@ -119,7 +119,7 @@ def _exact_reductions(
 
 def _snp_loadings(x: Genotypes) -> Array:
     """Orthonormal rows over the standardised SNPs, which span their leading principal components."""
-    sampled = x[np.arange(0, len(x), math.ceil(len(x) / LD_DONORS))]
+    sampled = x[sample_donors(x, LD_DONORS)]
     unit = unit_rows(np.ascontiguousarray(sampled.T, np.float32))
     varies = unit.any(axis=1)
     if varies.sum() <= COMPONENTS:

@@ -5,8 +5,6 @@ Haseman and Elston's regression. REML would be more precise, but it divides by t
 other people gets wrong: its estimates can then be off by more than their own size.
 """
 
-import math
-
 import numpy as np
 from scipy.special import ndtr
 
@@ -14,13 +12,14 @@ from ebtwas.arrays import Array
 from ebtwas.stats.heritability import MIN_DOF, Heritability
 from ebtwas.stats.linear_algebra import unit_rows
 from ebtwas.stats.marginals import Marginals
+from ebtwas.stats.sampling import sample_donors
 
 LD_DONORS = 600  # They give sum(lambda^2) to a few percent, and the time grows with their cube.
 BISECTIONS = 50
 
 
 def summary_heritability(data: Marginals) -> Heritability:
-    unit = unit_rows(np.ascontiguousarray(data.x[:: math.ceil(len(data.x) / LD_DONORS)].T, np.float32))
+    unit = unit_rows(np.ascontiguousarray(data.x[sample_donors(data.x, LD_DONORS)].T, np.float32))
     varies = unit.any(axis=1)
     usable = data.design.dof >= MIN_DOF
     result = np.full((3, len(usable)), np.nan)

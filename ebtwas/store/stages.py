@@ -23,7 +23,7 @@ class Stage:
 
 _FOLDS = ("folds", "folds_by", "seed", "folds_file", "group_relatives")
 STAGES = {
-    "expression": Stage("ingest", reads=names_for("expression"), revision=2),
+    "expression": Stage("ingest", reads=names_for("expression"), revision=3, revised_for="genotype_pcs"),
     "genotypes": Stage("ingest", reads=names_for("genotypes"), revision=2),
     "relatives": Stage("ingest", inputs=("genotypes",)),
     "filter": Stage(
@@ -57,7 +57,7 @@ STAGES = {
         prior="prior",
         carry_over="carry-over",
     ),
-    "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",), revision=3),
+    "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",), revision=4),
     "cv": Stage(
         "cv",
         inputs=("plan",),

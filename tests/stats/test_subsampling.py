@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import Cohort, ebtwas, linked_dosages, table
-from pandas import read_csv
+from helpers import Cohort, assert_same, ebtwas, linked_dosages, table
+from pandas import DataFrame, read_csv
 
 from ebtwas.models import moving
 from ebtwas.stats.design import make_design
-from ebtwas.stats.finemap import background, compact
+from ebtwas.stats.finemap import background, fit
 from ebtwas.stats.finemap.fit import fit_finemap
+from ebtwas.stats.quality import relatedness
 from ebtwas.stats.training import Options, make_training
 
 N_DONORS = 5300
@@ -24,7 +25,7 @@ def test_finemap_predicts_as_with_all_donors(monkeypatch):
         return fit_finemap(make_training(x, y, make_design(np.ones(y.shape, bool))), Options()).weights @ x.T
 
     sampled = predicted()
-    monkeypatch.setattr(compact, "DONORS", N_DONORS)
+    monkeypatch.setattr(fit, "COMPARED_DONORS", N_DONORS)
     monkeypatch.setattr(background, "TAG_DONORS", N_DONORS)
     whole = predicted()
     assert 0 < (sampled - whole).var() < 0.03 * whole.var()
@@ -52,3 +53,29 @@ def test_moved_models_have_the_z_coverage_and_phi_of_all_donors(tmp_path, monkey
     monkeypatch.setattr(moving, "LD_DONORS", N_DONORS)
     whole = tested("whole")
     assert (sampled != whole).any() and sampled == pytest.approx(whole, rel=0.08)
+
+
+def test_renaming_and_shuffling_the_donors_changes_no_result(tmp_path):
+    cohort, rng = Cohort(tmp_path, n_donors=N_DONORS, n_tissues=1, n_genes=2), np.random.default_rng(2)
+    pos = np.r_[cohort.sites.pos[0] + 3000 * np.arange(260), cohort.sites.pos[6:]]
+    cohort.sites = cohort.sites.iloc[[0] * len(pos)].assign(pos=pos, id=[f"rs{at}" for at in pos])
+    dosage = linked_dosages(rng, len(pos), N_DONORS, 0.9)
+    cohort.expression["T0"].iloc[0] = rng.normal(0, 0.02, len(pos)) @ dosage + rng.normal(size=N_DONORS)
+    cohort.dosage = DataFrame(np.where(rng.random(dosage.shape) < 0.03, -1, dosage), pos, cohort.donors)
+    first = cohort.run("--preset=finemap")
+
+    names = dict(zip(cohort.donors, rng.permutation(cohort.donors), strict=True))
+    cohort.dosage = cohort.dosage.rename(columns=names).sample(frac=1, axis=1, random_state=0)
+    for tables in (cohort.expression, cohort.covariates):
+        tables["T0"] = tables["T0"].rename(columns=names)
+    second = cohort.run("--preset=finemap")
+    for name, column in (("weights", "weight"), ("inclusion", "pip"), ("heritability", "h2")):
+        assert_same(table(second, name)[column], table(first, name)[column], 1e-4)
+
+
+def test_randomised_principal_components_follow_the_donors(monkeypatch):
+    monkeypatch.setattr(relatedness, "EXACT_DONORS", 10)
+    rng = np.random.default_rng(0)
+    dosage, order = linked_dosages(rng, 400, 150).astype(float), rng.permutation(150)
+    first, second = (relatedness.genotype_pcs(each.copy(), 5) for each in (dosage, dosage[:, order]))
+    np.testing.assert_allclose(np.abs(first[order]), np.abs(second), atol=1e-6)

@@ -4,7 +4,6 @@ Their variance falls with distance to the TSS, which gives a kernel K over donor
 features. They depend on genotypes alone, so all folds share them. `lbf` is a log Bayes factor.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +13,7 @@ from ebtwas.stats.finemap.prior import BACKGROUND_SCALES, Prior, distance_prior
 from ebtwas.stats.finemap.single_effect import diagonalise, normalise
 from ebtwas.stats.kernels.packed import Genotypes
 from ebtwas.stats.linear_algebra import orthonormal
+from ebtwas.stats.sampling import sample_donors
 
 # These three trade how closely the features follow K against the time that every gene takes.
 TAG_CANDIDATES = 700  # All their pairs are correlated, so the cost grows with the square.
@@ -64,17 +64,17 @@ def find_features(x: Genotypes, distance: Array, *, from_all_snps: bool) -> Feat
     return Features(tags, vectors * len(x) ** 0.5 @ basis, variances)
 
 
-def _sample(x: Genotypes, importance: Array) -> tuple[Array, slice, Array, Array]:
+def _sample(x: Genotypes, importance: Array) -> tuple[Array, Array, Array, Array]:
     """The SNPs and donors that stand for all, their genotypes as unit rows, and each of those SNPs' share of K."""
     snps, weights = np.arange(x.shape[1]), importance
     if len(snps) > TAG_CANDIDATES:
         draws = np.searchsorted(importance.cumsum(), (np.arange(TAG_CANDIDATES) + 0.5) / TAG_CANDIDATES)
         snps, weights = np.unique(draws, return_counts=True)
-    donors = slice(None, None, math.ceil(len(x) / TAG_DONORS))
+    donors = sample_donors(x, TAG_DONORS)
     unit = _unit(np.ascontiguousarray(x[:, snps].T[:, donors]))
     if not unit.any():  # All that were drawn are constant.
         snps = np.flatnonzero(np.any(x[np.arange(len(x))], axis=0))[:TAG_CANDIDATES]
-        donors = slice(None)
+        donors = np.arange(len(x))
         unit = _unit(x[:, snps].T)
         weights = importance[snps]
     varies = unit.any(axis=1)

@@ -17,6 +17,7 @@ from ebtwas.stats.finemap.prior import fixed_prior
 from ebtwas.stats.finemap.probabilities import fine_map
 from ebtwas.stats.finemap.terms import POOL, SumOfEffects
 from ebtwas.stats.kernels.packed import in_float32
+from ebtwas.stats.sampling import sample_donors
 from ebtwas.stats.training import Data, Estimate, Options, Training
 
 ROUNDS = 5  # of refitting. It bounds the time of a gene that is slow to settle.
@@ -25,6 +26,7 @@ SETTLED = 0.0005
 LIKELY = 1e-3  # Only the tags, and SNPs above this probability, may carry weight. A lower bar makes `compact` slower.
 # A gene whose Bayes factor for any cis effect is lower gets no model: a TWAS would rescale and test its noise.
 MIN_BAYES_FACTOR = 1.0
+COMPARED_DONORS = 2500  # More would only cost time, since a predictor has no noise.
 
 
 def features_of(data: Data) -> Features:
@@ -32,6 +34,13 @@ def features_of(data: Data) -> Features:
         x = in_float32(data.x)
         data.genotype_cache["features"] = find_features(x, data.distance, from_all_snps=not isinstance(data, Training))
     return data.genotype_cache["features"]
+
+
+def compared_donors(data: Data) -> Array:
+    """Those in whom `compact` reproduces the predictor."""
+    if "compared_donors" not in data.genotype_cache:
+        data.genotype_cache["compared_donors"] = sample_donors(data.x, COMPARED_DONORS)
+    return data.genotype_cache["compared_donors"]
 
 
 def fit_finemap(data: Data, options: Options) -> Estimate:
@@ -52,7 +61,7 @@ def fit_finemap(data: Data, options: Options) -> Estimate:
     if lbf >= np.log(MIN_BAYES_FACTOR):
         background_variance = refit_until_settled(fit, background)
         candidates = weight_candidates(fit.inclusion(), features.tags)
-        chosen, compacted = compact(fit.x[:, candidates], fit.genetic(), options.max_weights)
+        chosen, compacted = compact(fit.x[:, candidates], fit.genetic(), options.max_weights, compared_donors(data))
         weights[np.ix_(fit.tissues, candidates[chosen])] = compacted * fit.residuals.y_sd
     return Estimate(
         weights,

@@ -29,7 +29,8 @@ def genotype_pcs(dosage: Array, count: int) -> Array:
         return np.linalg.eigh((dosage.T @ dosage).astype(float))[1][:, ::-1][:, :count]
     from sklearn.utils.extmath import randomized_svd
 
-    return randomized_svd(dosage, count, n_iter=POWER_ITERATIONS, random_state=0)[2].T.astype(float)
+    # Transposed, its random start has a row for each variant, so the order of the donors does not matter.
+    return randomized_svd(dosage, count, n_iter=POWER_ITERATIONS, transpose=True, random_state=0)[2].T.astype(float)
 
 
 def kinship(calls: Array) -> Iterator[tuple[int, Array]]:

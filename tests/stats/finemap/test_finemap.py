@@ -108,9 +108,9 @@ def test_compaction_keeps_the_prediction_within_its_limit():
     rng = np.random.default_rng(0)
     x = np.repeat(rng.normal(size=(100, 10)), 5, axis=1)
     genetic = rng.normal(size=(3, 50)) @ x.T
-    chosen, weights = compact(x, genetic, 200)
+    chosen, weights = compact(x, genetic, 200, np.arange(100))
     assert len(chosen) <= 10 and ((weights @ x[:, chosen].T - genetic) ** 2).sum() <= 0.001 * (genetic**2).sum()
-    assert len(compact(x, genetic, 4)[0]) == 4
+    assert len(compact(x, genetic, 4, np.arange(100))[0]) == 4
 
 
 def plain_update(y, x, known, observed, prior, distance):

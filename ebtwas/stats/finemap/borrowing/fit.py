@@ -18,7 +18,14 @@ from ebtwas.stats.finemap.borrowing.learn import mixture_weights
 from ebtwas.stats.finemap.borrowing.outside import CarryOver, Outside, carried
 from ebtwas.stats.finemap.borrowing.term import BorrowedTerm
 from ebtwas.stats.finemap.compact import compact
-from ebtwas.stats.finemap.fit import MIN_BAYES_FACTOR, features_of, fit_finemap, refit_until_settled, weight_candidates
+from ebtwas.stats.finemap.fit import (
+    MIN_BAYES_FACTOR,
+    compared_donors,
+    features_of,
+    fit_finemap,
+    refit_until_settled,
+    weight_candidates,
+)
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.finemap.probabilities import fine_map
 from ebtwas.stats.finemap.residuals import DonorResiduals
@@ -127,7 +134,8 @@ def _on_few_snps(
     listed = np.r_[candidates, outside.snps[kept], outside.snps[others[:max_weights]]]
     candidates = listed[np.sort(np.unique(listed, return_index=True)[1])]
     x = np.asarray(data.x[:, candidates], np.float32)
-    chosen, compacted = compact(x, rest, max_weights - n_kept, own + borrowed @ outside.dosages)
+    whole = own + borrowed @ outside.dosages
+    chosen, compacted = compact(x, rest, max_weights - n_kept, compared_donors(data), whole)
     weights = np.zeros((len(own), data.x.shape[1]))
     weights[:, outside.snps[kept]] = borrowed[:, kept]
     weights[:, candidates[chosen]] += compacted

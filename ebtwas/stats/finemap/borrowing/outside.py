@@ -1,6 +1,5 @@
 """One gene's outside models on the lab's genotypes, and what has been learned of them across genes."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -11,6 +10,7 @@ from ebtwas.arrays import Array
 from ebtwas.stats.finemap.prior import Prior, distance_prior
 from ebtwas.stats.kernels.packed import Genotypes, in_float32
 from ebtwas.stats.linear_algebra import unit_rows
+from ebtwas.stats.sampling import sample_donors
 
 # The ways to read how much a model explains, since the units of its weights are not known. The first three go by the
 # SD of its predictions: as it is, over that of the lab's expression, or over that of the gene's other models.
@@ -93,8 +93,7 @@ class Outside:
         total = importance.sum(axis=0)
         # Rounding keeps the units of the weights from choosing among equals.
         top = np.argsort(-total.round(9), kind="stable")[: min(POINTING_SNPS, np.count_nonzero(total))]
-        donors = np.arange(0, len(self._x), math.ceil(len(self._x) / LD_DONORS))
-        unit = unit_rows(self._x[donors].T)
+        unit = unit_rows(self._x[sample_donors(self._x, LD_DONORS)].T)
         r2 = np.square(unit[self.snps[top]] @ unit.T)
         odds = np.exp(SHARPNESS[:, None, None] * (r2 - 1)) * distance_prior(self._distance).astype(np.float32)
         return importance[:, top], odds / odds.sum(axis=2, keepdims=True)
