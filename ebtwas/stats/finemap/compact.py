@@ -3,6 +3,8 @@
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.compiled import vectorised
+from ebtwas.stats.kernels.cholesky import cholesky_step
 
 LOST_SHARE = 0.001  # of the predictor's variance. It trades faithful weights against their number.
 LEAST_UNEXPLAINED = 0.01  # of a SNP's variance. One that the chosen SNPs explain better would make weights unstable.
@@ -15,29 +17,34 @@ def compact(x: Array, genetic: Array, max_snps: int, donors: Array, whole: Array
 
     Only these `donors` are compared. If `genetic` is a part of the predictor, the loss is a share of the `whole`.
     """
-    rows = x.T.take(donors, axis=1)
+    rows = np.ascontiguousarray(x.T.take(donors, axis=1))
     genetic = genetic.take(donors, axis=1)
     products = genetic @ rows.T
-    residual_products = products.astype(float)
-    unexplained = np.vecdot(rows, rows).astype(float)
-    floor = LEAST_UNEXPLAINED * unexplained
     left = float(np.vecdot(genetic, genetic).sum())
     total = left if whole is None else float(np.square(whole[:, donors]).sum())
-    factor = np.zeros((min(max_snps, len(rows)), len(rows)))  # a pivoted Cholesky factor of x'x
-    chosen: list[int] = []
-    while len(chosen) < len(factor) and left > LOST_SHARE * total:
-        gains = np.einsum("tp,tp->p", residual_products, residual_products)
-        gains /= np.where(unexplained > floor, unexplained, np.inf)
-        most = gains.max()
-        if most <= LEAST_GAIN * total:
-            break
-        best = int(np.argmax(gains >= most * (1 - NEAR_TIE)))
-        rank = len(chosen)
-        length = np.sqrt(unexplained[best])
-        factor[rank] = (rows @ rows[best] - factor[:rank, best] @ factor[:rank]) / length
-        residual_products -= residual_products[:, best, None] / length * factor[rank]
-        unexplained -= factor[rank] ** 2
-        left -= gains[best]
-        chosen.append(best)
+    chosen = _choose(rows, np.vecdot(rows, rows), products.astype(float), min(max_snps, len(rows)), left, total)
     chosen_rows = rows[chosen].astype(float)
-    return np.array(chosen, int), np.linalg.solve(chosen_rows @ chosen_rows.T, products[:, chosen].T).T
+    return chosen, np.linalg.solve(chosen_rows @ chosen_rows.T, products[:, chosen].T).T
+
+
+@vectorised
+def _choose(rows: Array, squares: Array, products: Array, most: int, left: float, total: float) -> Array:
+    """`products` is tissues x rows, of what is `left` of the predictor, and is overwritten."""
+    unexplained = squares.astype(np.float64)
+    factor = np.empty((most, len(rows)))
+    chosen = np.empty(most, np.int64)
+    for rank in range(most):
+        gains = np.zeros(len(rows))
+        for tissue in range(len(products)):
+            gains += products[tissue] ** 2
+        gains /= np.where(unexplained > LEAST_UNEXPLAINED * squares, unexplained, np.inf)
+        if left <= LOST_SHARE * total or gains.max() <= LEAST_GAIN * total:
+            return chosen[:rank]
+        best = chosen[rank] = np.argmax(gains >= gains.max() * (1 - NEAR_TIE))
+        shares = products[:, best] / np.sqrt(unexplained[best])
+        cholesky_step(factor, rank, best, rows @ rows[best], unexplained)
+        for tissue in range(len(products)):
+            for at in range(len(rows)):
+                products[tissue, at] -= shares[tissue] * factor[rank, at]
+        left -= gains[best]
+    return chosen
