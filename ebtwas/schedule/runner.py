@@ -19,7 +19,7 @@ from ebtwas.store.ingested import tissue_names
 from ebtwas.store.publishing import commit, outdated, publish, tidy
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS
-from ebtwas.store.stages import BORROWING_STAGES, STAGES, stages_of
+from ebtwas.store.stages import BORROWING_STAGES, EFFECTS_REVISION, SETS_REVISION, STAGES, stages_of
 from ebtwas.train.assign import assign_block
 from ebtwas.train.carry_over import ensure_carry_over
 from ebtwas.train.cv import cv_block
@@ -176,8 +176,10 @@ def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
     declared = STAGES[stage]
     sources = [path for block in blocks for path in block_paths(run, stage, declared.tables[-1], block)]
     for name in declared.tables:
-        # The first revision of finemap made no sets, and an empty table would say that it found none.
-        if name == "credible_sets" and "finemap" in run.methods(stage) and run.revision(stage, "finemap") == "1.1":
+        # Shards of an earlier release lack these, and an empty table would say that it found none.
+        if name == "credible_sets" and run.fitted_before(SETS_REVISION):
+            continue
+        if name == "effects" and run.fitted_before(EFFECTS_REVISION):
             continue
         if name == "support" and not run.borrows(stage):
             continue
@@ -196,6 +198,9 @@ def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
 def _publish_blocks(run: Run, stage: str, name: str, blocks: list[Block], sources: list[Path]) -> None:
     schema = SCHEMAS[name]
     tables = (read_block(run, stage, name, block) for block in blocks)
+    if name == "credible_sets" and run.fitted_before(EFFECTS_REVISION):
+        schema = schema.remove(schema.get_field_index("alpha"))
+        tables = (table.select(schema.names) for table in tables)
     if name == "scores" and run.score_caveat:
         schema = schema.append(pa.field("validation", pa.string()))
         tables = (table.append_column("validation", pa.repeat(run.validation, len(table))) for table in tables)

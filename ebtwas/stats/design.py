@@ -45,6 +45,7 @@ class Design:
     root: Array  # tissues x covariates x covariates; `root @ basis` is orthonormal over the training donors
     dof: Array  # training donors minus the rank of the covariates
     uniform: bool  # every tissue has the same donors and covariates
+    has_intercept: bool
 
     def project(self, values: Array, tissues: Array | None = None) -> Array:
         """The training donors' residuals after the covariates, and zero for all others.
@@ -126,6 +127,7 @@ def make_design(observed: Array, covariates: Sequence[Array] | None = None, *, i
         root=root,
         dof=dof,
         uniform=uniform,
+        has_intercept=intercept,
     )
 
 

@@ -94,7 +94,7 @@ METHODS: dict[str, Method] = {
         whole_window=True,
         learns_prior=True,
         borrows=True,
-        revision=2,
+        revision=3,
     ),
     "finemap-alone": Method(
         "finemap on each tissue by itself, to show what borrowing gains.",
@@ -102,5 +102,6 @@ METHODS: dict[str, Method] = {
         on_data="finemap.fit:fit_alone",
         whole_window=True,
         learns_prior=True,
+        revision=2,
     ),
 }

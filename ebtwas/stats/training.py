@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,11 +38,26 @@ class Options:
 
 
 @dataclass(frozen=True)
+class CredibleSet:
+    snps: Array  # likeliest first
+    alpha: Array  # each one's probability of being the SNP with this effect
+    tissues: Array  # those in which the likeliest SNP varies. The next three have a value for each.
+    effect: Array  # of that SNP, in expression per allele
+    sd: Array
+    lfsr: Array  # the probability that the effect is zero, or has the other sign
+
+
+class FineMapping(NamedTuple):
+    pip: Array  # each SNP's probability of having an effect
+    sets: list[CredibleSet]
+
+
+@dataclass(frozen=True)
 class Estimate:
     weights: Array  # tissues x SNPs, in expression per allele
     # These three are functions, because cross-validation asks for none.
     find_sd: Callable[[], Array] | None = None  # the weights' SDs
-    fine_mapping: Callable[[], tuple[Array, list[Array]]] | None = None  # each SNP's probability, and credible sets
+    fine_mapping: Callable[[], FineMapping] | None = None
     support: Callable[[], dict[str, Array]] | None = None  # by tissue, how far a borrowing model is the data's own
     tuning: dict[str, float | str] = field(default_factory=dict)
 

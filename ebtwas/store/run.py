@@ -20,7 +20,7 @@ from ebtwas.formats.tables.lists import read_folds
 from ebtwas.settings import FIELDS, Settings, names_for
 from ebtwas.stats.methods import METHODS
 from ebtwas.store.parquet import stamps
-from ebtwas.store.stages import OPTIONAL_TABLES, STAGES, current_revision, part_name, publishers
+from ebtwas.store.stages import EFFECTS_REVISION, OPTIONAL_TABLES, STAGES, current_revision, part_name, publishers
 
 FILE_SETTINGS = [name for name, entry in FIELDS.items() if entry.metadata["kind"] is Path]
 BORROWED = "borrow "  # with the path of some outside models, their name in `Run.inputs`
@@ -95,6 +95,20 @@ class Run:
                 "Do not choose models by them; `ebtwas cv RUN --folds-by donor --no-select-once` gives honest ones."
             )
         return " ".join(caveats)
+
+    def fitted_before(self, revision: int) -> bool:
+        """Whether `finemap` is among the methods, in an earlier revision than this."""
+        return "finemap" in self.methods("fit") and int(self.revision("fit", "finemap").partition(".")[2]) < revision
+
+    @property
+    def pip_caveat(self) -> str:
+        """What must be said of the probabilities of an earlier release, if anything."""
+        if not (self.fitted_before(EFFECTS_REVISION) and self.has("inclusion")):
+            return ""
+        return (
+            "This run's pip should be computed again. ebtwas 0.3 and earlier gave SNPs near the TSS too high a pip, "
+            "even in genes without an eQTL. The weights are sound. `ebtwas fit` and then `ebtwas cv` renew the run."
+        )
 
     def scores_fit_weights(self, method: str) -> bool:
         """Whether one revision of the method made both. A revision reads "<stage's>.<method's>"."""

@@ -34,7 +34,17 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "variant_index": COUNT,
     },
     "inclusion": {"gene_id": TEXT, **SITE, "method": TEXT, "pip": REAL},
-    "credible_sets": {"gene_id": TEXT, "set": COUNT, **SITE, "method": TEXT, "pip": REAL},
+    "credible_sets": {"gene_id": TEXT, "set": COUNT, **SITE, "method": TEXT, "pip": REAL, "alpha": REAL},
+    "effects": {
+        "gene_id": TEXT,
+        "set": COUNT,
+        "tissue": TEXT,
+        "variant_id": TEXT,
+        "method": TEXT,
+        "effect": REAL,
+        "sd": REAL,
+        "lfsr": REAL,
+    },
     "support": {
         "gene_id": TEXT,
         "tissue": TEXT,

@@ -43,16 +43,16 @@ STAGES = {
         publishes=("snps", "genes"),
     ),
     "ols": Stage("ols", inputs=("assign",), reads=("pooled_variance",), tables=("ols",), publishes=("ols",)),
-    "prior": Stage("prior", inputs=("plan",), publishes=("prior",), revision=3),
-    "fold-priors": Stage("prior", inputs=("plan",), reads=_FOLDS, revision=3),
+    "prior": Stage("prior", inputs=("plan",), publishes=("prior",), revision=4),
+    "fold-priors": Stage("prior", inputs=("plan",), reads=_FOLDS, revision=4),
     "outside": Stage("prior", inputs=("plan",), reads=("borrow",)),
-    "carry-over": Stage("prior", inputs=("outside", "prior"), publishes=("carry_over",)),
-    "fold-carry-overs": Stage("prior", inputs=("outside", "fold-priors")),
+    "carry-over": Stage("prior", inputs=("outside", "prior"), publishes=("carry_over",), revision=2),
+    "fold-carry-overs": Stage("prior", inputs=("outside", "fold-priors"), revision=2),
     "fit": Stage(
         "fit",
         inputs=("plan",),
-        tables=("weights", "inclusion", "credible_sets", "support", "fits"),
-        publishes=("weights", "inclusion", "credible_sets", "support", "fits", "genes"),
+        tables=("weights", "inclusion", "credible_sets", "effects", "support", "fits"),
+        publishes=("weights", "inclusion", "credible_sets", "effects", "support", "fits", "genes"),
         methods="methods",
         prior="prior",
         carry_over="carry-over",
@@ -71,7 +71,11 @@ STAGES = {
     ),
 }
 # A block has a file of these only if it has rows, and format 1 has none.
-OPTIONAL_TABLES = ("credible_sets", "support")
+OPTIONAL_TABLES = ("credible_sets", "effects", "support")
+# The revisions of `finemap` that first gave credible sets, and that first gave their `alpha`, their effects, and a
+# `pip` that holds on real genes.
+SETS_REVISION = 2
+EFFECTS_REVISION = 3
 BORROWING_STAGES = ("outside", "carry-over", "fold-carry-overs")
 BLOCK_STAGES = tuple(name for name, stage in STAGES.items() if stage.tables)
 PUBLISHED = tuple(dict.fromkeys(table for stage in STAGES.values() for table in stage.publishes))

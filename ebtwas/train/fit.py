@@ -88,7 +88,7 @@ def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
                     "marginal_z": z[tissues, given[snps]],
                 }
                 rows["weights"].add(len(snps), weights)
-                _add_fine_mapping(rows, loaded, method, outcome)
+                _add_fine_mapping(rows, loaded, method, outcome, tissue_names)
                 if outcome.support:
                     with_model = np.unique(tissues)
                     support = {name: values[with_model] for name, values in outcome.support().items()}
@@ -104,12 +104,18 @@ def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     return {name: collected.table() for name, collected in rows.items()}
 
 
-def _add_fine_mapping(rows: dict[str, Rows], loaded: GeneData, method: str, estimate: Estimate) -> None:
+def _add_fine_mapping(
+    rows: dict[str, Rows], loaded: GeneData, method: str, estimate: Estimate, tissue_names: Array
+) -> None:
     if not estimate.fine_mapping:
         return
     pips, credible_sets = estimate.fine_mapping()
     likely = np.flatnonzero(pips >= MIN_INCLUSION)
     rows["inclusion"].add(len(likely), {**loaded.describe(likely), "method": method, "pip": pips[likely]})
-    for number, members in enumerate(credible_sets, 1):
-        columns = {**loaded.describe(members), "method": method, "set": number, "pip": pips[members]}
-        rows["credible_sets"].add(len(members), columns)
+    for number, found in enumerate(credible_sets, 1):
+        named = {"method": method, "set": number}
+        members = {**loaded.describe(found.snps), "pip": pips[found.snps], "alpha": found.alpha}
+        rows["credible_sets"].add(len(found.snps), named | members)
+        lead = loaded.describe(found.snps[:1].repeat(len(found.tissues)))
+        effects = {"tissue": tissue_names[found.tissues], "effect": found.effect, "sd": found.sd, "lfsr": found.lfsr}
+        rows["effects"].add(len(found.tissues), named | lead | effects)

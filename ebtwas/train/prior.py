@@ -28,6 +28,7 @@ MAX_GENES = 800  # More genes would steady the prior, but the evidence of all is
 # Folds share so many priors, each learned without all the folds that it serves. The prior's quality rests on the number
 # of genes far more than on the last third of the donors.
 FOLD_PRIORS = 3
+BACKGROUND_GENES = 250  # The background has few unknowns, and each gene's part takes longer than its effects.
 NOISE_GENES = 50  # The noise needs fewer, since each gene gives a residual for every donor.
 NOISE_SNPS = 800  # Through LD, part of a window is enough to take out the large effects, and is quicker to search.
 NOISE_EFFECTS = 3  # So many are taken out at most. Those left in pass for shared noise, and each costs a search.
@@ -63,7 +64,10 @@ def _paths(run: Run, group: range | None) -> list[Path]:
 def _learn(run: Run, folds: Sequence[range | None], jobs: int) -> None:
     genes = read_plan(run)
     starts = _starting_priors(run, genes, folds, jobs)
-    sampled = [(run, block, folds, starts) for block in spread(genes, MAX_GENES)]
+    blocks = spread(genes, MAX_GENES)
+    fewer = spread([gene for block in blocks for gene in block.genes], BACKGROUND_GENES)
+    with_background = {gene.gene_id for block in fewer for gene in block.genes}
+    sampled = [(run, block, folds, starts, with_background) for block in blocks]
     evidence = run_tasks("prior", "blocks of genes, for the effects", _evidence, sampled, jobs)
     pooled = [
         (_paths(run, fold), [gene for block in evidence for gene in block[index]], starts[index])
@@ -105,12 +109,15 @@ def _noise(run: Run, block: Block, folds: Folds) -> Array:
     return products
 
 
-def _evidence(run: Run, block: Block, folds: Folds, starts: list[Prior]) -> list[list[Evidence]]:
+def _evidence(
+    run: Run, block: Block, folds: Folds, starts: list[Prior], with_background: set[str]
+) -> list[list[Evidence]]:
     evidence: list[list[Evidence]] = [[] for _ in folds]
     for loaded in cohort_of(run).load(block.genes, folds):
+        has_background = loaded.gene.gene_id in with_background
         for fold_evidence, split, start in zip(evidence, loaded.splits, starts, strict=True):
             with suppress(CannotFit):
-                fold_evidence.append(gather_evidence(split.data, start))
+                fold_evidence.append(gather_evidence(split.data, start, with_background=has_background))
     return evidence
 
 

@@ -7,7 +7,7 @@ from pandas import DataFrame, read_csv
 
 from ebtwas.models import moving
 from ebtwas.stats.design import make_design
-from ebtwas.stats.finemap import background, fit
+from ebtwas.stats.finemap import fit, span
 from ebtwas.stats.finemap.fit import fit_finemap
 from ebtwas.stats.quality import relatedness
 from ebtwas.stats.training import Options, make_training
@@ -26,7 +26,7 @@ def test_finemap_predicts_as_with_all_donors(monkeypatch):
 
     sampled = predicted()
     monkeypatch.setattr(fit, "COMPARED_DONORS", N_DONORS)
-    monkeypatch.setattr(background, "TAG_DONORS", N_DONORS)
+    monkeypatch.setattr(span, "TAG_DONORS", N_DONORS)
     whole = predicted()
     assert 0 < (sampled - whole).var() < 0.03 * whole.var()
 

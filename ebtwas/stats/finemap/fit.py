@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.stats.finemap.background import Background, Features, find_features
+from ebtwas.stats.finemap.background import Background
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.prior import fixed_prior
 from ebtwas.stats.finemap.probabilities import fine_map
+from ebtwas.stats.finemap.span import span_of
 from ebtwas.stats.finemap.terms import POOL, SumOfEffects
-from ebtwas.stats.kernels.packed import in_float32
 from ebtwas.stats.sampling import sample_donors
-from ebtwas.stats.training import Data, Estimate, Options, Training
+from ebtwas.stats.training import Data, Estimate, Options
 
 ROUNDS = 5  # of refitting. It bounds the time of a gene that is slow to settle.
 # Refitting ends once a round moves the predictor by less than this share of its variance: half what `compact` may lose.
@@ -27,13 +27,6 @@ LIKELY = 1e-3  # Only the tags, and SNPs above this probability, may carry weigh
 # A gene whose Bayes factor for any cis effect is lower gets no model: a TWAS would rescale and test its noise.
 MIN_BAYES_FACTOR = 1.0
 COMPARED_DONORS = 2500  # More would only cost time, since a predictor has no noise.
-
-
-def features_of(data: Data) -> Features:
-    if "features" not in data.genotype_cache:
-        x = in_float32(data.x)
-        data.genotype_cache["features"] = find_features(x, data.distance, from_all_snps=not isinstance(data, Training))
-    return data.genotype_cache["features"]
 
 
 def compared_donors(data: Data) -> Array:
@@ -50,9 +43,9 @@ def fit_finemap(data: Data, options: Options) -> Estimate:
     zero in inactive tissues, and everywhere if the evidence is too weak. Raises `CannotFit` if no SNP varies.
     """
     fit = SumOfEffects(data, options.prior or fixed_prior(len(data.active)))
-    features = features_of(data)
-    background = Background(features, fit.prior)
-    background_lbf = background.lbf(fit.residuals.feature_scores(features), fit.residuals.information)
+    span = span_of(data)
+    background = Background(span, fit.prior)
+    background_lbf = background.lbf(fit.residuals.span_scores(span), fit.residuals.information)
     fit.add_terms()
     # A single effect and a background count as equally likely beforehand.
     lbf = float(np.logaddexp(fit.terms[0].lbf, background_lbf) - np.log(2))
@@ -60,12 +53,12 @@ def fit_finemap(data: Data, options: Options) -> Estimate:
     background_variance = 0.0
     if lbf >= np.log(MIN_BAYES_FACTOR):
         background_variance = refit_until_settled(fit, background)
-        candidates = weight_candidates(fit.inclusion(), features.tags)
+        candidates = weight_candidates(fit.inclusion(), span.tags)
         chosen, compacted = compact(fit.x[:, candidates], fit.genetic(), options.max_weights, compared_donors(data))
         weights[np.ix_(fit.tissues, candidates[chosen])] = compacted * fit.residuals.y_sd
     return Estimate(
         weights,
-        fine_mapping=partial(fine_map, fit.terms, fit.log_prior, background, background_variance),
+        fine_mapping=partial(fine_map, fit, background, background_variance),
         tuning={"effects": sum(term.non_empty for term in fit.terms), "log_bayes_factor": lbf},
     )
 

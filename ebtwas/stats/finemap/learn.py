@@ -7,12 +7,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.evidence import Evidence
+from ebtwas.stats.finemap.mixture import mixture_weights
 from ebtwas.stats.finemap.noise import factor_loadings
-from ebtwas.stats.finemap.prior import FIXED_CORRELATIONS, SCALES, Prior, fixed_prior
+from ebtwas.stats.finemap.number import learn_number, number_of_effects
+from ebtwas.stats.finemap.prior import BACKGROUND_POWERS, FIXED_CORRELATIONS, SCALES, Prior, fixed_prior
 from ebtwas.stats.finemap.single_effect import EffectModel, normalise
+from ebtwas.stats.finemap.tissue_effects import learn_outcomes
 
 ITERATIONS = 8  # Each is a pass over all genes, so this trades convergence against time.
 
@@ -21,7 +25,7 @@ PSEUDO_EFFECTS = 10.0  # for the weights of the patterns and scales
 PSEUDO_COVARIANCE = 8.0  # effects, for each learned covariance
 PSEUDO_LONE_EFFECTS = 3  # for each tissue's part of the effects in one tissue alone
 PSEUDO_BIN_EFFECTS = 3  # for the odds of each distance bin
-PSEUDO_TERMS = 4  # for the probability that a term is not empty
+PSEUDO_BACKGROUNDS = 1.5  # genes, for each scale of the background
 PSEUDO_DONORS = 200.0  # summed over genes, for each noise correlation
 
 # A covariance needs several clear effects for each tissue, or it learns their noise and passes it on to all genes.
@@ -35,6 +39,9 @@ LEAST_LEAN = 0.05
 RIDGE = 0.05
 CLUSTER_ROUNDS = 10  # The clusters only start EM, so they need not converge.
 LEAST_UNSHARED = 0.1  # The floor on 1 - r^2 keeps two nearly identical tissues from ruling the spread.
+# An effect is too small to find if its own SNP would on average get a lower `lbf`. In one tissue, that is a z of 2.7.
+LEAST_EXPECTED_LBF = 2.0
+PROFILE_LBF = 3.0  # Another profile of the background must fit so much better than the starting one, and than none.
 N_FIXED = len(FIXED_CORRELATIONS)
 
 
@@ -70,23 +77,63 @@ class Counts:
     gradients: Array  # patterns x tissues x tissues; U + U G U / count is the EM update of covariance U
     at_distance: Array  # per distance bin: the expected effects
     exposure: Array  # per distance bin: the expected effects, were its odds 1
-    terms: Array  # (first, further) x (non-empty, all)
+    lbf: list[Array]  # of each gene's terms
 
 
 def learn_prior(genes: Sequence[Evidence], start: Prior) -> Prior:
-    """Learn the covariances, weights, distance odds and `non_empty` from each gene's `gather_evidence`.
+    """Learn all but the noise from each gene's `gather_evidence`.
 
-    `start` has the fixed patterns alone. The result covers the same tissues, and keeps its noise and background.
+    `start` has the fixed patterns alone. The result covers the same tissues.
     """
     if not genes:
         return start
     fixed_models = [EffectModel(start.take(gene.tissues), gene.information) for gene in genes]
     prior = _with_patterns(start, _initial_patterns(genes, fixed_models, start))
     anchors = prior.covariances
+    information = _typical_information(genes, anchors.shape[1])
+    prior = _findable(prior, information)
     for _ in range(ITERATIONS):
         counts = _expect(genes, fixed_models, prior)
         prior = replace(_maximise(prior, counts, start, anchors), covariances=_covariances(prior, counts, anchors))
-    return prior
+        prior = _findable(prior, information)
+    return replace(_with_background(prior, genes), outcome_weights=learn_outcomes(genes, prior))
+
+
+def _with_background(prior: Prior, genes: Sequence[Evidence]) -> Prior:
+    """The profile under which the genes are likeliest, and its weights of the scales."""
+    lbf = np.array([gene.background_lbf for gene in genes if gene.background_lbf is not None])
+    if len(lbf) == 0:
+        return prior
+    pseudo_counts = np.full(lbf.shape[2], PSEUDO_BACKGROUNDS)
+    by_power = lbf.transpose(1, 0, 2)
+    weights = np.array([mixture_weights(softmax(of_power, axis=1), pseudo_counts) for of_power in by_power])
+    total_lbf = logsumexp(lbf + np.log(weights), axis=2).sum(axis=0)
+    best = BACKGROUND_POWERS.index(float(prior.background_power))
+    if total_lbf.max() > max(total_lbf[best], 0) + PROFILE_LBF:
+        best = int(total_lbf.argmax())
+    return replace(prior, background_weights=weights[best], background_power=np.array(BACKGROUND_POWERS[best]))
+
+
+def _typical_information(genes: Sequence[Evidence], n_tissues: int) -> Array:
+    total, count = np.zeros((n_tissues, n_tissues)), np.zeros(n_tissues)
+    for gene in genes:
+        total[np.ix_(gene.tissues, gene.tissues)] += gene.information
+        count[gene.tissues] += 1
+    return total / np.sqrt(np.maximum(np.outer(count, count), 1))
+
+
+def _findable(prior: Prior, information: Array) -> Prior:
+    """Without the effects that are too small to find in this study, which are left to the background.
+
+    Such an effect looks just like none, so EM could give every gene any number of them.
+    """
+    shared = np.maximum(np.linalg.eigvals(prior.covariances @ information).real, 0)
+    variance = SCALES[:, None] * np.vstack([shared, np.diag(information.diagonal())])[:, None]
+    expected_lbf = (variance - np.log1p(variance)).sum(axis=2) / 2
+    is_findable = (expected_lbf >= LEAST_EXPECTED_LBF) | (SCALES[-2] <= SCALES)
+    # Each pattern keeps its weight, on the scales that remain.
+    weights = prior.weights * is_findable
+    return replace(prior, weights=weights * (prior.weights.sum(axis=1) / weights.sum(axis=1))[:, None])
 
 
 def _expect(genes: Sequence[Evidence], fixed_models: Sequence[EffectModel], prior: Prior) -> Counts:
@@ -96,7 +143,7 @@ def _expect(genes: Sequence[Evidence], fixed_models: Sequence[EffectModel], prio
         gradients=np.zeros_like(prior.covariances),
         at_distance=np.zeros(n_bins),
         exposure=np.zeros(n_bins),
-        terms=np.zeros((2, 2)),
+        lbf=[],
     )
     for gene, fixed_model in zip(genes, fixed_models, strict=True):
         model = EffectModel(prior.take(gene.tissues), gene.information, fixed_model)
@@ -105,10 +152,10 @@ def _expect(genes: Sequence[Evidence], fixed_models: Sequence[EffectModel], prio
         log_odds = posterior.lbf.reshape(gene.bins.shape) + gene.log_multiplicity
         log_odds += np.log(prior.distance_odds[gene.bins] / total_odds)
         alpha, lbf = zip(*map(normalise, log_odds), strict=True)
-        non_empty, n_effects = _chain(np.array(lbf), *prior.non_empty)
+        counts.lbf.append(np.array(lbf))
+        non_empty, _ = number_of_effects(counts.lbf[-1], *prior.non_empty)
         inclusion = non_empty[:, None] * np.array(alpha)
 
-        counts.terms += [[non_empty[0], 1], [n_effects - non_empty[0], n_effects]]
         counts.at_distance += np.bincount(gene.bins.ravel(), inclusion.ravel(), n_bins)
         counts.exposure += inclusion.sum() * gene.window / total_odds
         rows = np.append(np.arange(n_patterns), n_patterns + gene.tissues)
@@ -118,20 +165,6 @@ def _expect(genes: Sequence[Evidence], fixed_models: Sequence[EffectModel], prio
             gradients = _covariance_gradients(model, posterior.rotated, expected, gene.information)
             counts.gradients[np.ix_(np.arange(N_FIXED, n_patterns), gene.tissues, gene.tissues)] += gradients
     return counts
-
-
-def _chain(lbf: Array, first: float, further: float) -> tuple[Array, float]:
-    """Each term's probability of being non-empty, and the expected number of effects, under a geometric prior.
-
-    The terms that were never fitted would have seen the residuals that the last one saw, so they get its evidence.
-    """
-    beyond = further * np.exp(min(lbf[-1], 0))
-    steps = np.log([first] + [further] * (len(lbf) - 1)) + lbf
-    log_weights = np.append(np.log1p(-first), steps.cumsum() + np.log1p(-further))
-    log_weights[-1] -= np.log1p(-beyond)
-    by_number, _ = normalise(log_weights)
-    non_empty = by_number[::-1].cumsum()[::-1][1:]
-    return non_empty, float(non_empty.sum() + by_number[-1] * beyond / (1 - beyond))
 
 
 def _covariance_gradients(model: EffectModel, rotated: Array, expected: Array, information: Array) -> Array:
@@ -167,7 +200,7 @@ def _maximise(prior: Prior, counts: Counts, start: Prior, anchors: Array) -> Pri
         prior,
         weights=_mixture_weights(counts, start, anchors),
         distance_odds=start.distance_odds * (counts.at_distance + PSEUDO_BIN_EFFECTS) / (expected + PSEUDO_BIN_EFFECTS),
-        non_empty=(counts.terms[:, 0] + PSEUDO_TERMS * start.non_empty) / (counts.terms[:, 1] + PSEUDO_TERMS),
+        non_empty=learn_number(counts.lbf, prior.non_empty, start.non_empty),
     )
 
 

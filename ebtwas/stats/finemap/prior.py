@@ -14,6 +14,10 @@ BACKGROUND_SCALES = np.array([0, 0.002, 0.005, 0.012, 0.03, 0.07, 0.15])
 # In bases from the TSS. The bins are narrow near it, where the odds change fastest.
 DISTANCE_EDGES = np.array([500, 1e3, 2e3, 5e3, 1e4, 2e4, 3.5e4, 6e4, 1e5, 1.6e5, 2.5e5, 5e5, 1e6])
 DISTANCE_OFFSET = 10_000.0  # bases. The odds have halved here; a smaller offset would bet more on the promoter.
+# The background's variance at a SNP is `distance_prior` to one of these powers: from even to nearly all at the TSS.
+BACKGROUND_POWERS = (0.0, 1.0, 2.0, 3.0)
+# Of the effect that other tissues predict for a tissue, over the largest that they predict for any.
+RELATIVE_SIZE_EDGES = np.array([0.1, 0.2, 0.3, 0.45, 0.6])
 FIXED_CORRELATIONS = (1.0, 0.8, 0.0)  # between tissues, of effects that are equal, mostly shared, and unrelated
 
 # The fixed prior's weights are judgements. They favour shared effects of middling size, and rule nothing out.
@@ -21,6 +25,11 @@ PATTERN_WEIGHTS = (0.2, 0.4, 0.15)  # over FIXED_CORRELATIONS
 LONE_WEIGHT = 0.25  # the rest, for effects in one tissue alone
 SCALE_ODDS = (1, 2, 3, 3, 2, 1, 0.5, 0.2)  # over SCALES
 BACKGROUND_WEIGHTS = (0.5, 0.15, 0.12, 0.1, 0.07, 0.04, 0.02)  # over BACKGROUND_SCALES; even odds on none
+# For each bin of RELATIVE_SIZE_EDGES, over the outcomes of tissue_effects.py. Other eQTLs leak small effects into
+# tissues that have none, so the data show too few zeros. This start leans the other way.
+OUTCOME_WEIGHTS = np.array(
+    [(1 - some, 0.9 * some, 0.05 * some, 0.05 * some) for some in (0.02, 0.02, 0.05, 0.3, 0.85, 0.98)]
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Prior:
     noise_loadings: Array  # tissues x factors; one donor's noise correlation is LL' off the diagonal
     background_weights: Array  # over BACKGROUND_SCALES
     noise_spread: Array = field(default_factory=lambda: np.zeros(()))  # the variance of that correlation between genes
+    background_power: Array = field(default_factory=lambda: np.ones(()))  # one of BACKGROUND_POWERS
+    outcome_weights: Array = field(default_factory=OUTCOME_WEIGHTS.copy)  # for the effects in each tissue
 
     def take(self, tissues: Array) -> "Prior":
         n_patterns = len(self.covariances)

@@ -1,51 +1,103 @@
-"""Inclusion probabilities and credible sets, from a finished fit.
+"""Inclusion probabilities, credible sets and their effects, from a finished fit.
+
+Each term is weighed once more over the whole window, since its pool is only a sample of a long LD block.
 
 The fit compares a term's SNPs with all other effects held at their means, which is too bold: effects that are too
-small to be found also favour one SNP over its neighbour. They add variance to the contrast d between a SNP and the
-lead SNP, by the factor 1 + v (d' K d) (b' M U M b) / (b' M b), where v K (x) U is their covariance and b the term's
-effect. Each SNP's log Bayes factor (`lbf`) against the lead is divided by that, which tempers `alpha`, its probability
-of being the term's SNP.
+small to be found also favour one SNP over its neighbour. With v K (x) U their covariance and b the term's effect, they
+leave of the contrast d between a SNP and the lead SNP the share d' (I + k K)^-1 d, where k = v (b' M U M b) / (b' M b).
+Each SNP's log Bayes factor (`lbf`) against the lead is multiplied by that, which tempers `alpha`, its probability of
+being the term's SNP.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.background import Background
-from ebtwas.stats.finemap.single_effect import normalise
-from ebtwas.stats.finemap.terms import TIE, Term
+from ebtwas.stats.finemap.number import number_of_effects
+from ebtwas.stats.finemap.single_effect import diagonalise, normalise
+from ebtwas.stats.finemap.terms import TIE, SumOfEffects, Term
+from ebtwas.stats.finemap.tissue_effects import tissue_effects
 from ebtwas.stats.linear_algebra import unit_rows
+from ebtwas.stats.sampling import sample_donors
+from ebtwas.stats.training import CredibleSet, FineMapping
 
 LEVEL = 0.95  # of a credible set, as is usual
 PURITY = 0.5  # the least |r| within a set; looser ones say nothing of where the effect lies
-# The other terms are uncertain too, so this share of their variance counts as not found. Set on simulated cohorts.
-UNRESOLVED = 0.3
+RIVAL_R2 = 0.5  # Below this r^2 with the lead, tempering fades: such a SNP cannot stand for the same effect.
 LEAST_CONTRAST = 1e-4  # The floor on d'd keeps SNPs in perfect LD with the lead from giving 0 / 0.
+LD_DONORS = 2500  # They give a correlation to 0.02 or better.
+SAME_EFFECT = 0.9  # A term without a set of its own belongs to a set whose lead has this |r| with its own.
 
 
-def fine_map(
-    terms: Sequence[Term], log_prior: Array, background: Background, variance: float
-) -> tuple[Array, list[Array]]:
-    """Each SNP's probability, and the credible sets as arrays of SNP indexes, each with its likeliest SNP first.
+class WindowLD:
+    """The correlations of a window's SNPs with each other, and with the background's features."""
 
-    `log_prior` has an entry for each SNP of the window. `variance` is the background's, where expression has 1.
-    """
-    excluded = np.ones(len(log_prior))
-    sets: list[Array] = []
-    for term in terms:
-        unit = unit_rows(np.asarray(term.pool.x).T)[term.pool.columns]
-        others = sum(other.effect @ other.effect / len(other.effect) for other in terms if other is not term)
-        alpha = _tempered_alpha(term, unit, log_prior[term.snps], background, variance + UNRESOLVED * others)
-        inclusion = term.in_pool * alpha
-        excluded[term.snps] *= 1 - inclusion
-        members = _credible_set(inclusion)
-        if members is None:
-            continue
-        is_new = not any(term.snps[members[0]] in earlier for earlier in sets)
-        if is_new and np.abs(unit[members] @ unit[members].T).min() >= PURITY:
-            sets.append(term.snps[members])
-    return 1 - excluded, sets
+    def __init__(self, fit: SumOfEffects, background: Background) -> None:
+        donors = sample_donors(fit.x, LD_DONORS)
+        self.columns = fit.window.columns
+        self.unit = unit_rows(fit.window.x[donors].T)
+        self.with_features = background.correlations(self.unit, donors)
+
+    def between(self, snps: Array, others: Array) -> Array:
+        return self.unit[self.columns[snps]] @ self.unit[self.columns[others]].T
+
+    def is_pure(self, snps: Array) -> bool:
+        """A loose set has thousands of SNPs, and its first one already shows that it is loose."""
+        return all(np.abs(self.between(some, snps)).min() >= PURITY for some in (snps[:1], snps))
+
+    def contrast_left(self, lead: int, gains: Array) -> Array:
+        """For each SNP, the share of its contrast with `lead` that a background with these `gains` leaves."""
+        column = self.columns[lead]
+        r = self.unit @ self.unit[column]
+        contrasts = self.with_features - np.outer(self.with_features[:, column], np.copysign(1, r))
+        taken = gains.astype(np.float32) @ contrasts**2 / np.maximum(2 - 2 * np.abs(r), LEAST_CONTRAST)
+        return 1 - (np.minimum(taken, gains.max()) * np.minimum(r**2 / RIVAL_R2, 1))[self.columns]
+
+
+def fine_map(fit: SumOfEffects, background: Background, variance: float) -> FineMapping:
+    """`variance` is the background's, where expression has 1."""
+    ld = WindowLD(fit, background)
+    alphas, lbfs = zip(*(_weigh_window(fit, term, ld, background, variance) for term in fit.terms), strict=True)
+    non_empty, _ = number_of_effects(np.array(lbfs), *fit.prior.non_empty)
+    inclusion = non_empty[:, None] * alphas
+
+    members: dict[int, Array] = {}  # by term
+    for index, of_term in enumerate(inclusion):
+        snps = _credible_set(of_term)
+        if snps is not None and ld.is_pure(snps) and not any(snps[0] in earlier for earlier in members.values()):
+            members[index] = snps
+
+    sets = []
+    leads = inclusion.argmax(axis=1)
+    is_unclaimed = ~np.isin(np.arange(len(leads)), list(members))
+    for index, snps in members.items():
+        # One eQTL can take several terms, say one for each of two tissues.
+        is_part = is_unclaimed & (np.isin(leads, snps) | (np.abs(ld.between(snps[:1], leads)[0]) > SAME_EFFECT))
+        is_unclaimed &= ~is_part
+        terms = [fit.terms[at] for at in (index, *np.flatnonzero(is_part))]
+        tissues, effect, sd, lfsr = _effects(fit, terms, snps[0], ld, background, variance)
+        sets.append(CredibleSet(snps, alphas[index][snps], tissues, effect, sd, 1 - non_empty[index] * (1 - lfsr)))
+    return FineMapping(1 - np.prod(1 - inclusion, axis=0), sets)
+
+
+def _unresolved(fit: SumOfEffects, terms: list[Term], variance: float) -> float:
+    """The variance of the effects that are not known beside these terms. The other terms are uncertain too."""
+    return variance + sum(other.effect @ other.effect / len(other.effect) for other in fit.terms if other not in terms)
+
+
+def _weigh_window(
+    fit: SumOfEffects, term: Term, ld: WindowLD, background: Background, variance: float
+) -> tuple[Array, float]:
+    """The term's tempered `alpha` at every SNP, and its `lbf`."""
+    fit.allow_for_all_but([term])
+    with fit.put_back([term]):
+        lbf = fit.model.posterior(fit.residuals.scores(fit.window)).lbf[fit.window.columns]
+    alpha, window_lbf = normalise(lbf + fit.log_prior)
+    lead = int(alpha.argmax())
+    score = fit.residuals.information @ term.effect  # M b
+    strength = score @ background.covariance @ score / max(score @ term.effect, 1e-300)
+    left = ld.contrast_left(lead, background.gains(_unresolved(fit, [term], variance) * strength))
+    return normalise(fit.log_prior + (lbf - lbf[lead]) * left)[0], window_lbf
 
 
 def _credible_set(inclusion: Array) -> Array | None:
@@ -58,15 +110,21 @@ def _credible_set(inclusion: Array) -> Array | None:
     return order[: np.count_nonzero(inclusion >= inclusion[order[size - 1]] * (1 - TIE))]
 
 
-def _tempered_alpha(term: Term, unit: Array, log_prior: Array, background: Background, variance: float) -> Array:
-    lead = term.alpha.argmax()
-    r = unit @ unit[lead]
-    sign = np.where(r < 0, -1, 1)
-    kernel = background.covariance_of(unit)
-    contrast_variance = np.maximum(kernel.diagonal() - 2 * sign * kernel[lead] + kernel[lead, lead], 0)
-    along = contrast_variance / np.maximum(2 - 2 * np.abs(r), LEAST_CONTRAST)  # d' K d, for d at unit length
-    score = term.information @ term.effect  # M b
-    strength = score @ background.covariance @ score / max(score @ term.effect, 1e-300)
-    lbf_against_lead = np.log(np.maximum(term.alpha / term.alpha[lead], 1e-300)) - (log_prior - log_prior[lead])
-    alpha, _ = normalise(log_prior + lbf_against_lead / (1 + variance * along * strength))
-    return alpha
+def _effects(
+    fit: SumOfEffects, terms: list[Term], snp: int, ld: WindowLD, background: Background, variance: float
+) -> tuple[Array, Array, Array, Array]:
+    """If these terms are one effect at `snp`: the tissues where it varies, and its mean, SD and `lfsr` in them."""
+    pool, _ = fit.window.take(np.array([snp]))
+    fit.allow_for_all_but(terms)
+    information = fit.residuals.information
+    with fit.put_back(terms):
+        score = fit.residuals.scores(pool)[:, 0]
+    # The unresolved effects add to the noise, which lowers the information.
+    values, rotation = diagonalise(background.covariance, information)
+    gains = background.gains(_unresolved(fit, terms, variance) * values)
+    left = 1 - gains @ ld.with_features[:, ld.columns[snp]] ** 2
+    back = (rotation @ information).T * left
+    mean, sd, lfsr = tissue_effects(fit.prior, back @ rotation @ information, back @ rotation @ score)
+    per_allele = pool.per_sd[:, 0] * fit.residuals.y_sd[:, 0]
+    varies = per_allele > 0
+    return fit.tissues[varies], (mean * per_allele)[varies], (sd * per_allele)[varies], lfsr[varies]

@@ -10,10 +10,10 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
-from ebtwas.stats.finemap.background import Features
 from ebtwas.stats.finemap.noise import Noise, gene_loadings
 from ebtwas.stats.finemap.pool import Pool
 from ebtwas.stats.finemap.prior import Prior
+from ebtwas.stats.finemap.span import Span
 from ebtwas.stats.marginals import Marginals
 from ebtwas.stats.training import Training
 
@@ -104,8 +104,8 @@ class DonorResiduals:
         """The scores of any predictors x donors, as tissues x predictors, with no scaling."""
         return self._weighted() @ predictors.T
 
-    def feature_scores(self, features: Features) -> Array:
-        return self.products(features.values) / self.feature_sd
+    def span_scores(self, span: Span) -> Array:
+        return self.products(span.values) / self.feature_sd
 
     def subtract(self, genetic: Array) -> Array:
         """Return what to add to `values` to undo it."""
@@ -149,10 +149,10 @@ class SummaryResiduals:
         fitted = self.values @ pool.x * (pool.per_sd / len(pool.x)) if self.values.any() else 0
         return self.information.astype(np.float32) @ (self._r.take(pool.snps, axis=1) + fitted)
 
-    def feature_scores(self, features: Features) -> Array:
-        fitted = self.values @ features.values.T / self.values.shape[1]
-        assert features.from_snps is not None
-        return self.information @ (self._r @ features.from_snps.T + fitted)
+    def span_scores(self, span: Span) -> Array:
+        fitted = self.values @ span.values.T / self.values.shape[1]
+        assert span.from_snps is not None
+        return self.information @ (self._r @ span.from_snps.T + fitted)
 
     def subtract(self, genetic: Array) -> Array:
         self.values -= genetic

@@ -62,7 +62,7 @@ class EffectModel:
         self.gain: Array = (variance / (1 + variance)).astype(np.float32)
         self.lone_gain: Array = (SCALES / (1 + lone_variance)).astype(np.float32)
         log_determinant = np.vstack([np.log1p(variance).sum(axis=2), np.log1p(lone_variance)])
-        self.offset: Array = (np.log(prior.weights) - log_determinant / 2).astype(np.float32)
+        self.offset: Array = (np.log(np.maximum(prior.weights, 1e-300)) - log_determinant / 2).astype(np.float32)
 
     def rough_lbf(self, scores: Array) -> Array:
         """About the largest term of each SNP's Bayes factor: enough to tell which SNPs deserve the full sum."""
@@ -152,10 +152,11 @@ def _rough_lbf(scores: Array, rotated: Array, gain: Array, lone_gain: Array, off
             # Unrelated effects may point anywhere, so their pattern also counts by all its directions.
             if n_tissues > n_leading:
                 _raise_top(top, offset[UNRELATED, s], gain[UNRELATED, s], squares)
-        # Lone effects count at one scale.
+        # Lone effects count at one scale: the middle one, unless the prior favours a larger.
         for t in range(n_tissues):
             source = scores[t, start:]
-            level, factor = offset[n_patterns + t, n_scales // 2], lone_gain[t, n_scales // 2] / np.float32(2)
+            s = n_scales // 2 + offset[n_patterns + t, n_scales // 2 :].argmax()
+            level, factor = offset[n_patterns + t, s], lone_gain[t, s] / np.float32(2)
             for j in range(len(top)):
                 top[j] = max(top[j], level + factor * source[j] * source[j])
     return result

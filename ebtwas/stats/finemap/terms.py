@@ -7,57 +7,42 @@ As in susieR, `lbf` is a log Bayes factor, and `alpha` is each SNP's probability
 term is not empty.
 """
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.compiled import compiled
 from ebtwas.stats.finemap.background import Background
+from ebtwas.stats.finemap.number import number_of_effects
 from ebtwas.stats.finemap.pool import Pool
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.finemap.residuals import DonorResiduals, SummaryResiduals
-from ebtwas.stats.finemap.single_effect import EffectModel, normalise, probability
+from ebtwas.stats.finemap.single_effect import EffectModel, normalise
+from ebtwas.stats.finemap.span import Span
 from ebtwas.stats.kernels.packed import combine, in_float32
+from ebtwas.stats.linear_algebra import orthonormal, unit_rows
+from ebtwas.stats.sampling import even_draws, sample_by_weight
 from ebtwas.stats.training import Data, Training
 
 MAX_TERMS = 16  # It bounds a gene's time. Effects beyond these are left to the background.
 # The share of a sure term that it may drop for speed. A doubtful term adds less to the predictor, and may drop more.
 NEGLIGIBLE = 1e-4
-# The SNPs that a term keeps in play after its one scan of the window. More lose less of a long LD block, but slow
-# every refit.
-POOL = 192
+# The SNPs that a term keeps in play after its one scan of the window: the likeliest, and a sample that stands for all
+# the rest. More follow the window more closely, but slow every refit.
+POOL = 128
 LEAST_POOL = 16  # A narrowed pool keeps a few rivals, so that a refit can still change its lead SNP.
+SURE_LBF = 2.0  # Few windows without an effect reach it.
 TIE = 1e-3  # SNPs in perfect LD differ by float32 rounding, so probabilities within this share count as equal.
 
 
-@compiled
-def best_few(values: Array, count: int) -> Array:
-    """Where the largest are, in order of place. Among equals the first are taken."""
-    count = min(count, len(values))
-    # The largest of each of `count` stretches are that many values, so the least of them rules most others out.
-    bar = np.inf
-    for stretch in range(count):
-        bar = min(bar, values[stretch::count].max())
-    places = np.flatnonzero(values >= bar)
-    least = np.partition(values[places], len(places) - count)[len(places) - count]
-    n_equal = count - (values[places] > least).sum()
-    chosen = np.empty(count, np.int64)
-    n_chosen = 0
-    for place in places:
-        if values[place] > least or (values[place] == least and n_equal > 0):
-            n_equal -= values[place] == least
-            chosen[n_chosen] = place
-            n_chosen += 1
-    return chosen
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     pool: Pool
-    log_outside: float  # log of the window's Bayes factor over the pool's
+    log_multiplicity: Array  # of each SNP in the pool: the log of how many like itself it stands for
     scores: Array  # tissues x the pool's columns, against the residuals of the other terms
-    alpha: Array  # of each SNP in the pool, given that the term is not empty
+    alpha: Array  # of each SNP in the pool and those that it stands for, given that the term is not empty
     lbf: float  # of the whole window
     non_empty: float  # a probability
     genetic: Array  # tissues x donors
@@ -70,9 +55,8 @@ class Term:
         return self.pool.snps
 
     @property
-    def in_pool(self) -> float:
-        """The probability that there is an effect, and that its SNP is in the pool."""
-        return float(self.non_empty * np.exp(-self.log_outside))
+    def lead(self) -> int:
+        return int(self.snps[self.alpha.argmax()])
 
     def narrowed(self) -> "Term":
         """The same term, with a pool of the fewest SNPs that hold nearly all of alpha, and any that tie with them."""
@@ -90,7 +74,7 @@ class Term:
         return replace(
             self,
             pool=pool,
-            log_outside=self.log_outside - np.log(held),
+            log_multiplicity=self.log_multiplicity[kept] - np.log(held),
             scores=self.scores[:, columns],
             alpha=self.alpha[kept] / held,
         )
@@ -110,7 +94,7 @@ class SumOfEffects:
             self.residuals = DonorResiduals(data, self.tissues, self.prior)
         else:
             self.residuals = SummaryResiduals(data, self.tissues)
-        self._window = Pool.of_window(self.x, self.residuals.per_sd)
+        self.window = Pool.of_window(self.x, self.residuals.per_sd)
         if snp_probability is None:
             snp_probability = prior.snp_probability(data.distance)
         self.snp_probability = snp_probability * self.residuals.per_sd.any(axis=0)
@@ -132,7 +116,7 @@ class SumOfEffects:
         while len(self.terms) < min(most, self.x.shape[1]):
             if self.terms and not self.terms[-1].non_empty > 0.5:
                 break
-            self.terms.append(self._fit_term(len(self.terms), None))
+            self.terms.append(self._fit_term(None))
             if len(self.terms) == 1:
                 self.residuals.update_noise()
 
@@ -147,7 +131,7 @@ class SumOfEffects:
     def refit_terms(self, stop: int | None = None) -> None:
         for index, term in enumerate(self.terms[:stop]):
             self.residuals.values += term.fitted
-            self.terms[index] = self._fit_term(index, term)
+            self.terms[index] = self._fit_term(term)
 
     def narrow_pools(self) -> None:
         """Once each term has seen the others, most of its SNPs are out of the running."""
@@ -158,55 +142,75 @@ class SumOfEffects:
         """Refit it against the residuals of the terms, and return its variance."""
         residuals = self.residuals
         residuals.values += self._background_fitted
-        residuals.allow_for(lambda: self._covariance_without(None))
-        effects, variance = background.posterior(residuals.feature_scores(background.features), residuals.information)
+        self.allow_for_all_but([])
+        lbf_by_scale = background.lbf_by_scale(*self.background_evidence(background.span))
+        scores = residuals.span_scores(background.span)
+        effects, variance = background.posterior(scores, residuals.information, lbf_by_scale)
         self._background_covariance = variance * background.covariance
-        self._background = (effects / residuals.feature_sd).astype(np.float32) @ background.features.values
+        self._background = (effects / residuals.feature_sd).astype(np.float32) @ background.span.values
         self._background_fitted = residuals.subtract(self._background)
         return variance
 
-    def _covariance_without(self, left_out: Term | None) -> Array:
-        others = (np.outer(term.effect, term.effect) for term in self.terms if term is not left_out)
-        return sum(others, self._background_covariance)
+    def background_evidence(self, span: Span) -> tuple[Array, Array, Array | None]:
+        """What `Background.lbf_by_scale` takes, while no background is out of the residuals.
+
+        A doubtful term may just as well be part of the background, so only the sure ones count as explained.
+        """
+        with self.put_back([term for term in self.terms if term.lbf <= SURE_LBF]):
+            scores = self.residuals.span_scores(span)
+        leads = [term.lead for term in self.terms if term.lbf > SURE_LBF]
+        fixed = orthonormal(unit_rows(self.x[:, np.array(leads)].T) @ span.values.T)[0] if leads else None
+        return scores, self.residuals.information, fixed
+
+    @contextmanager
+    def put_back(self, terms: Sequence[Term]) -> Iterator[None]:
+        """Meanwhile the residuals hold these terms' effects again."""
+        without = self.residuals.values
+        self.residuals.values = sum((term.fitted for term in terms), without)
+        yield
+        self.residuals.values = without
+
+    def allow_for_all_but(self, left_out: Sequence[Term]) -> None:
+        """With a panel's LD, the other effects are not taken out exactly, and add to the noise."""
+        others = (np.outer(term.effect, term.effect) for term in self.terms if term not in left_out)
+        self.residuals.allow_for(lambda: sum(others, self._background_covariance))
 
     def genetic(self) -> Array:
         """The predictor, as tissues x donors."""
         return sum((term.genetic for term in self.terms), self._background)
 
     def inclusion(self) -> Array:
-        """Each SNP's probability of having an effect, before `fine_map` tempers it."""
+        """Each SNP's share in the predictor: the probability that it, or one that it stands for, has an effect."""
         excluded = np.ones(self.x.shape[1])
         for term in self.terms:
-            excluded[term.snps] *= 1 - term.in_pool * term.alpha
+            excluded[term.snps] *= 1 - term.non_empty * term.alpha
         return 1 - excluded
 
-    def _scan_window(self) -> tuple[Pool, Array, float]:
-        """A new term's pool, the pool's scores, and `Term.log_outside`."""
-        scores = self.residuals.scores(self._window)
-        log_odds = self.model.rough_lbf(scores)[self._window.columns] + self.log_prior
-        if self.residuals.unlink(self._window, int(self._window.columns[log_odds.argmax()])):
+    def _scan_window(self) -> tuple[Pool, Array, Array]:
+        """A new term's pool, the pool's scores, and `Term.log_multiplicity`."""
+        scores = self.residuals.scores(self.window)
+        log_odds = self.model.rough_lbf(scores)[self.window.columns] + self.log_prior
+        if self.residuals.unlink(self.window, int(self.window.columns[log_odds.argmax()])):
             return self._scan_window()
-        snps = best_few(np.round(log_odds, 2), POOL)  # Rounding lets SNPs in perfect LD tie.
-        _, window_lbf = normalise(log_odds)
-        _, pool_lbf = normalise(log_odds[snps])
-        pool, columns = self._window.take(snps)
-        return pool, scores.take(columns, 1), window_lbf - pool_lbf
+        snps, log_multiplicity = sample_by_weight(log_odds, POOL, even_draws(self.window.snps))
+        pool, columns = self.window.take(snps)
+        return pool, scores.take(columns, 1), log_multiplicity
 
-    def _fit_term(self, index: int, earlier: Term | None) -> Term:
+    def _fit_term(self, earlier: Term | None) -> Term:
         """Fit a new term, or refit `earlier` within its pool, and take the result out of the residuals."""
-        self.residuals.allow_for(lambda: self._covariance_without(earlier))
+        self.allow_for_all_but([earlier] if earlier else [])
         if earlier is None:
-            pool, scores, log_outside = self._scan_window()
+            pool, scores, log_multiplicity = self._scan_window()
         else:
-            pool, log_outside = earlier.pool, earlier.log_outside
+            pool, log_multiplicity = earlier.pool, earlier.log_multiplicity
             scores = self.residuals.scores(pool)
 
         posterior = self.model.posterior(scores)
-        alpha, pool_lbf = normalise(posterior.lbf[pool.columns] + self.log_prior[pool.snps])
-        lbf = pool_lbf + log_outside
-        non_empty = probability(lbf, self.prior.non_empty[min(index, 1)])
+        alpha, lbf = normalise(posterior.lbf[pool.columns] + self.log_prior[pool.snps] + log_multiplicity)
+        others = [term.lbf for term in self.terms if term is not earlier]
+        non_empty = float(number_of_effects(np.array([lbf, *others]), *self.prior.non_empty)[0][0])
 
-        inclusion = np.maximum(non_empty * np.exp(-log_outside) * alpha, 1e-15)  # Denormal numbers are slow.
+        inclusion = np.maximum(non_empty * alpha, 1e-15)  # Denormal numbers are slow.
         matters = inclusion >= min(NEGLIGIBLE, inclusion.max())
         by_column = np.bincount(pool.columns, inclusion * matters).astype(np.float32)
         means = self.model.mean(posterior)
@@ -214,7 +218,7 @@ class SumOfEffects:
         fitted = self.residuals.subtract(genetic)
         return Term(
             pool=pool,
-            log_outside=log_outside,
+            log_multiplicity=log_multiplicity,
             scores=scores,
             alpha=alpha,
             lbf=lbf,

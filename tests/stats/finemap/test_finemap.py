@@ -146,7 +146,10 @@ def plain_update(y, x, known, observed, prior, distance):
                 factors.append(weight * np.exp(score @ means[-1] / 2) / np.sqrt(np.linalg.det(spread)))
         odds.append(chance * sum(factors))
         predictors.append(np.outer(np.average(means, axis=0, weights=factors) / sd(net(snp), 0), snp))
-    non_empty = 1 / (1 + (1 / prior.non_empty[0] - 1) / sum(odds))
+    first, further = prior.non_empty
+    # Any further effects have the first one's evidence, unless that is in their favour.
+    some = sum(first * sum(odds) * (further * min(sum(odds), 1)) ** more * (1 - further) for more in range(60))
+    non_empty = some / (some + 1 - first)
     return np.log(sum(odds)), np.array(odds) / sum(odds), non_empty * np.average(predictors, axis=0, weights=odds)
 
 
@@ -162,7 +165,7 @@ def test_a_term_equals_the_plain_update(n_tissues, effect, seed):
     data = make_training(x, y, make_design(observed, [known[have, 1:] for have in observed]))
     data = replace(data, distance=np.arange(8) * 9000)
     fit = SumOfEffects(data, prior)
-    fit.add_terms()
+    fit.add_terms(1)
     lbf, alpha, genetic = plain_update(y, x, known, observed, prior, data.distance)
     assert fit.terms[0].lbf == pytest.approx(lbf, abs=1e-4)
     np.testing.assert_allclose(fit.terms[0].alpha, alpha, atol=1e-4)
@@ -190,7 +193,7 @@ def test_probabilities_and_credible_sets_mean_what_they_say():
         pips, sets = fit_finemap(make_training(x, y, make_design(np.ones(y.shape, bool))), Options()).fine_mapping()
         claimed.extend(pips)
         causal.extend(np.arange(40) == snp)
-        covered += [snp in members for members in sets]
+        covered += [snp in found.snps for found in sets]
     middle = (np.array(claimed) > 0.1) & (np.array(claimed) < 0.9)
     assert np.array(claimed)[middle].mean() == pytest.approx(np.array(causal)[middle].mean(), abs=0.07)
     assert len(covered) > 100 and np.mean(covered) > 0.9
@@ -200,7 +203,7 @@ def test_snps_in_perfect_ld_share_a_set():
     data = gene(np.random.default_rng(0), np.full(3, 1.0))
     data.x[:, 4] = -data.x[:, 5]
     pips, sets = fit_finemap(replace(data, distance=np.zeros(40)), Options()).fine_mapping()
-    assert [sorted(members) for members in sets] == [[4, 5]] and pips[4:6] == pytest.approx(0.5, abs=0.02)
+    assert [sorted(found.snps) for found in sets] == [[4, 5]] and pips[4:6] == pytest.approx(0.5, abs=0.02)
 
 
 def test_twins_that_share_a_column_give_the_fit_of_separate_ones():

@@ -6,13 +6,6 @@ from hypothesis import strategies as st
 
 from ebtwas.stats.finemap.prior import SCALES, fixed_prior
 from ebtwas.stats.finemap.single_effect import LEADING, UNRELATED, EffectModel, diagonalise
-from ebtwas.stats.finemap.terms import best_few
-
-
-@given(st.lists(st.integers(-5, 5), min_size=1, max_size=80), st.integers(1, 30))
-def test_best_few_is_a_stable_sort(values, count):
-    values = np.array(values, float)
-    assert list(best_few(values, count)) == sorted(np.argsort(-values, kind="stable")[:count])
 
 
 @given(st.integers(1, 7), st.sampled_from([1, 5, 600]), st.integers(0, 99))

@@ -14,24 +14,24 @@ from scipy.special import expit
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 from ebtwas.stats.finemap.background import Background
-from ebtwas.stats.finemap.borrowing.learn import mixture_weights
 from ebtwas.stats.finemap.borrowing.outside import CarryOver, Outside, carried
 from ebtwas.stats.finemap.borrowing.term import BorrowedTerm
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.fit import (
     MIN_BAYES_FACTOR,
     compared_donors,
-    features_of,
     fit_finemap,
     refit_until_settled,
     weight_candidates,
 )
+from ebtwas.stats.finemap.mixture import mixture_weights
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.finemap.probabilities import fine_map
 from ebtwas.stats.finemap.residuals import DonorResiduals
 from ebtwas.stats.finemap.single_effect import probability
+from ebtwas.stats.finemap.span import span_of
 from ebtwas.stats.finemap.terms import SumOfEffects
-from ebtwas.stats.training import Data, Estimate, Options, Training
+from ebtwas.stats.training import Data, Estimate, FineMapping, Options, Training
 
 NEGLIGIBLE = 0.03  # A fit that is less likely is not finished, and gets no weight.
 JUDGED_TERMS = 4  # The two fits are compared with so many terms at most. Later ones add time, but little evidence.
@@ -88,8 +88,8 @@ def fit_borrowing(data: Data, options: Options) -> Estimate:
     p_borrowed = probability(rivals.borrowing_lbf - rivals.alone_lbf, prior_share)
     lbf = np.logaddexp(np.log1p(-prior_share) + rivals.alone_lbf, np.log(prior_share) + rivals.borrowing_lbf)
 
-    features = features_of(data)
-    background = Background(features, alone.prior)
+    span = span_of(data)
+    background = Background(span, alone.prior)
     finish_alone = cache(partial(refit_until_settled, alone, background))
     weights = np.zeros((len(data.active), data.x.shape[1]))
     # The lab's data need not show an effect by themselves, where the outside models have shown it.
@@ -98,17 +98,17 @@ def fit_borrowing(data: Data, options: Options) -> Estimate:
         if share < 1:
             finish_alone()
         if share > 0:
-            refit_until_settled(borrowing, Background(features, borrowing.prior), term.refit)
+            refit_until_settled(borrowing, Background(span, borrowing.prior), term.refit)
         own = share * borrowing.genetic() + (1 - share) * alone.genetic()
         inclusion = share * borrowing.inclusion() + (1 - share) * alone.inclusion()
-        candidates = weight_candidates(inclusion, features.tags)
+        candidates = weight_candidates(inclusion, span.tags)
         standardised = _on_few_snps(data, outside, share * term.weights(), own, candidates, options.max_weights)
         weights[alone.tissues] = standardised * alone.residuals.y_sd
 
-    def fine_mapping() -> tuple[Array, list[Array]]:
+    def fine_mapping() -> FineMapping:
         # The borrowed term names no SNP, so the probabilities are those of the fit in which every effect is a term.
         variance = finish_alone()
-        return fine_map(alone.terms, alone.log_prior, background, variance)
+        return fine_map(alone, background, variance)
 
     return Estimate(
         weights,

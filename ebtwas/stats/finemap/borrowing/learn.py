@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax, stdtr
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.borrowing.outside import COMPONENTS, LARGEST_SIZE, SHARPNESS, CarryOver, Outside, sizes_of
 from ebtwas.stats.finemap.borrowing.term import Directions, by_component, directions
+from ebtwas.stats.finemap.mixture import mixture_weights
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.finemap.residuals import DonorResiduals
 from ebtwas.stats.finemap.terms import SumOfEffects, Term
@@ -24,7 +25,6 @@ POWERS = (0.25, 0.5, 1.0)  # The likeliest is taken.
 SHARE_SDS = np.geomspace(0.01, 1, 9)  # of the entries of M around their mean. The likeliest is taken.
 POINTED_TERMS = 3  # of a gene. Later ones are too faint to say where they lie.
 ROUNDS = 4  # of learning D. Each is a pass over all genes.
-EM_STEPS = 100  # for the weights of a mixture, whose likelihoods are known
 PSEUDO_GENES = 3.0  # spread over the components, so that none is ruled out
 PSEUDO_DEPARTURE = 3.0  # It holds D near 1 where few genes show a departure.
 PSEUDO_UNPOINTED = 3.0  # effects that no outside weight points to
@@ -79,12 +79,8 @@ def gather_outside(data: Training, prior: Prior, outside: Outside) -> OutsideEvi
 
 def _where_pointed(term: Term, prior: Array, targets: Array) -> Array:
     """The term's Bayes factor under each of the `targets`, which are priors of SNPs, over that under `prior`."""
-    in_pool = np.exp(-term.log_outside)
     pool_prior = prior[term.snps]
-    # The SNPs beyond the pool are taken to fit alike.
-    posterior_over_prior = np.full(len(prior), (1 - in_pool) / max(1 - pool_prior.sum(), 1e-9))
-    posterior_over_prior[term.snps] = in_pool * term.alpha / np.where(pool_prior > 0, pool_prior, np.inf)
-    return targets @ posterior_over_prior.astype(np.float32)
+    return targets[:, :, term.snps] @ (term.alpha / np.where(pool_prior > 0, pool_prior, np.inf)).astype(np.float32)
 
 
 def learn_carry_over(genes: Sequence[OutsideEvidence], n_tissues: int, n_sources: int) -> CarryOver:
@@ -239,12 +235,3 @@ def _pointing(genes: Sized) -> Array:
     likelihood = 1 - non_empty + non_empty * np.insert(np.concatenate(ratios), 0, 1, axis=1)
     pseudo_counts = np.r_[PSEUDO_UNPOINTED, np.zeros(len(SHARPNESS))]
     return mixture_weights(likelihood, pseudo_counts)[1:]
-
-
-def mixture_weights(likelihood: Array, pseudo_counts: Array) -> Array:
-    """From observations x components."""
-    weights = np.full(len(pseudo_counts), 1 / len(pseudo_counts))
-    for _ in range(EM_STEPS):
-        expected = weights * (1 / (likelihood @ weights) @ likelihood) + pseudo_counts
-        weights = expected / expected.sum()
-    return weights
