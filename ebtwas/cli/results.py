@@ -189,7 +189,7 @@ def predict(
 def report(
     run: RunPath,
     out: Annotated[Path | None, typer.Option(help="[default: RUN/report.html, or RUN/GENE.png]")] = None,
-    gene: Annotated[str | None, typer.Option(help="Draw this gene's heat maps instead, as PNG or PDF.")] = None,
+    gene: Annotated[str | None, typer.Option(help="Draw this gene's eQTLs and weights instead, as PNG or PDF.")] = None,
 ) -> None:
     """Describe a run on one HTML page, or draw one gene's weights."""
     from ebtwas.downstream.report.run_page import default_path, write_report

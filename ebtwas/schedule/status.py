@@ -18,6 +18,8 @@ def status(run: Run) -> str:
     lines = [f"{run.path}: preset {run.settings.preset}, methods {', '.join(run.settings.methods)}"]
     lines += [f"  {stage:<7} {state}" for stage, state in _stage_states(run).items()]
     lines += [f"  {path} has changed since it was read" for path in changed_inputs(run)]
+    if run.pip_caveat:
+        lines += ["", run.pip_caveat]
     if kept := kept_work(run):
         lines += ["", f"Kept in work/, {size_text(sum(entry.size for entry in kept))} in all:", *listing(kept)]
         if unused := sum(entry.size for entry in kept if not entry.in_use):

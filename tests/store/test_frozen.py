@@ -53,12 +53,27 @@ def test_it_opens_whole_and_unchanged(run, tmp_path, with_work):
     assert files(run) == before
 
 
+def test_its_pip_is_said_to_need_computing_again_until_it_is(run, tmp_path):
+    def says_so():
+        ebtwas("report", run, "--out", tmp_path / "report.html")
+        gene = table(run, "weights").gene_id[0]
+        texts = ebtwas("status", run).stdout, ebtwas("report", run, "--gene", gene, "--out", tmp_path / "g.png").stderr
+        return {"pip should be computed again" in text for text in (*texts, (tmp_path / "report.html").read_text())}
+
+    assert says_so() == {True}
+    ebtwas("fit", run)
+    assert says_so() == {False} and len(table(run, "effects")) and "alpha" in table(run, "credible_sets")
+
+
 def test_its_blocks_are_merged_and_survive_clean(run):
     expected = {name: table(run, name) for name in ("weights", "scores", "snps", "ols", "genes")}
+    if (run / "credible_sets.parquet").exists():
+        expected["credible_sets"] = table(run, "credible_sets")
     ebtwas("clean", run)
     for name in expected:
         (run / f"{name}.parquet").unlink()
     ebtwas("merge", run)
+    assert not (run / "effects.parquet").exists()
     for name, rows in expected.items():
         pd.testing.assert_frame_equal(table(run, name), rows)
 

@@ -1,4 +1,4 @@
-"""One gene's weights as tissue-by-SNP heat maps, method beside method, below its locus plot."""
+"""One gene's weights as tissue-by-SNP heat maps, method beside method, below its locus plot and its eQTLs."""
 
 import math
 from pathlib import Path
@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import FigureBase
 
+from ebtwas import log
 from ebtwas.downstream.figures import new_figure, save, short
+from ebtwas.downstream.report.effects import draw_effects, effects_inches, gene_effects
 from ebtwas.downstream.report.locus import draw_locus
 from ebtwas.errors import InputError
 from ebtwas.formats.names import without_version
@@ -25,6 +27,8 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
     path = run.require("weights")
     row = _fitted_gene(run, gene)
     gene_id = row["gene_id"]
+    if run.pip_caveat:
+        log.warn(run.pip_caveat)
     weights = pd.read_parquet(path, filters=[("gene_id", "==", gene_id)])
     sizes = weights["weight"].abs().groupby([weights["variant_index"], weights["variant_id"]]).max()
     snps = sizes.nlargest(MAX_SNPS).sort_index().index.get_level_values("variant_id")
@@ -38,9 +42,14 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
     height = 2.2 + n_rows * max(0.16 * len(tissues) + 0.3, 1)
     figure: FigureBase
     if "finemap" in methods:
-        whole = new_figure(max(width, 2 * LOCUS_INCHES), height + LOCUS_INCHES)
-        locus, figure = whole.subfigures(2, 1, squeeze=False, height_ratios=[LOCUS_INCHES, height])[:, 0]
-        draw_locus(locus, run, gene_id, row["start"])
+        effects = gene_effects(run, gene_id)
+        heights = [LOCUS_INCHES, effects_inches(effects), height] if len(effects) else [LOCUS_INCHES, height]
+        whole = new_figure(max(width, 2.5 * LOCUS_INCHES), sum(heights))
+        parts = whole.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+        draw_locus(parts[0], run, gene_id, row["start"])
+        if len(effects):
+            draw_effects(parts[1], effects)
+        figure = parts[-1]
     else:
         whole = figure = new_figure(width, height)
 

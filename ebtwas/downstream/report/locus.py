@@ -16,6 +16,10 @@ from ebtwas.train.cohort import cohort_of
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 
 
+def colour_of(credible_set: int) -> str:
+    return COLOURS[(credible_set - 1) % len(COLOURS)]
+
+
 def draw_locus(figure: FigureBase, run: Run, gene_id: str, tss: int) -> None:
     """The marginal associations need the training data, so a run without `work/` shows the probabilities alone."""
     of_gene = [("gene_id", "==", gene_id)]
@@ -58,6 +62,5 @@ def _draw_variants(panel: Axes, pos: pd.Series, height: pd.Series, sets: pd.Data
     panel.scatter(pos / 1e6, height, s=7, color="0.7", linewidths=0)
     for number, members in sets.groupby("set"):
         shown = members["variant_id"][members["variant_id"].isin(pos.index)]
-        colour = COLOURS[(number - 1) % len(COLOURS)]
         label = f"set {number}: {counted(len(members), 'SNP')}"
-        panel.scatter(pos[shown] / 1e6, height[shown], s=16, color=colour, label=label)
+        panel.scatter(pos[shown] / 1e6, height[shown], s=16, color=colour_of(number), label=label)

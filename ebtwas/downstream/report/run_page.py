@@ -20,7 +20,7 @@ from ebtwas.downstream.report.borrowing import borrowed_facts
 from ebtwas.downstream.report.comparison import borrowing
 from ebtwas.downstream.report.mending import write_mending_map
 from ebtwas.downstream.report.mixups import mixups
-from ebtwas.models.interface import genotype_sd
+from ebtwas.downstream.report.sharing import LEAST_EQTLS, sharing_figure, sharing_of_effects, similarity_of_weights
 from ebtwas.models.trained import RunModels
 from ebtwas.prepare.ancestry import relatives
 from ebtwas.store.parquet import stamps
@@ -39,6 +39,8 @@ def default_path(run: Run, name: str) -> Path:
 
 def write_report(run: Run, out: Path) -> None:
     require_not_an_input(run, out)
+    if run.pip_caveat:
+        log.warn(run.pip_caveat)
     models = RunModels(run)
     genes = pd.read_parquet(run.require("genes"))
     n_fitted = int((genes["status"] == "ok").sum())
@@ -49,6 +51,7 @@ def write_report(run: Run, out: Path) -> None:
         "settings": asdict(run.settings),
         "method": models.method,
         "caveat": run.score_caveat,
+        "pip_caveat": run.pip_caveat,
         "n_tissues": len(models.tissues),
         "n_genes": len(genes),
         "n_fitted": n_fitted,
@@ -61,8 +64,20 @@ def write_report(run: Run, out: Path) -> None:
     if run.is_done("expression") and not run.is_summary:
         page["checks"] = _sample_checks(run, out)
     if n_fitted and len(models.tissues) > 1 and models.n_genes:
-        page["sharing"] = embedded(_sharing_figure(_sharing(models), models.tissues))
+        page |= _sharing(models)
     write_html(out, "report.html", page)
+
+
+def _sharing(models: RunModels) -> dict[str, Any]:
+    """By `finemap`'s effects where the run has them, and else by the weights."""
+    by_effects = "finemap" in models.run.methods("fit") and models.run.has("effects")
+    if by_effects:
+        sharing, label = sharing_of_effects(models.run, models.tissues), "share of eQTLs"
+    else:
+        sharing, label = similarity_of_weights(models), "similarity of weights"
+    is_blank = np.isnan(sharing[np.triu_indices(len(sharing), 1)]).all()
+    figure = "" if is_blank else embedded(sharing_figure(sharing, models.tissues, label))
+    return {"sharing": {"by_effects": by_effects, "figure": figure, "least": LEAST_EQTLS}}
 
 
 def _input_facts(run: Run) -> dict[str, Any]:
@@ -152,40 +167,4 @@ def _accuracy_figure(by_tissue: pd.DataFrame) -> Figure:
     )
     panel.grid(color="0.92")
     figure.legend(loc="outside upper center", ncols=5, prop={"family": "monospace"})
-    return figure
-
-
-def _sharing(models: RunModels) -> Array:
-    """The cosine between two tissues' standardised weights, averaged over the genes that have both."""
-    total, count = np.zeros((2, len(models.tissues), len(models.tissues)))
-    sd = genotype_sd(models.sites)
-    tissue_numbers = {name: index for index, name in enumerate(models.tissues)}
-    for model in models:
-        standardised = model.weights * sd[model.variants]
-        unit = standardised / np.linalg.norm(standardised, axis=1, keepdims=True)
-        numbers = [tissue_numbers[name] for name in model.tissues]
-        cells = np.ix_(numbers, numbers)
-        total[cells] += unit @ unit.T
-        count[cells] += 1
-    return total / np.where(count > 0, count, np.nan)
-
-
-def _sharing_figure(sharing: Array, tissues: list[str]) -> Figure:
-    from scipy.cluster.hierarchy import leaves_list, linkage
-
-    # Similar tissues stand side by side.
-    distances = 1 - np.nan_to_num(sharing)[np.triu_indices(len(tissues), 1)].clip(max=1)
-    order = leaves_list(linkage(distances, "average"))
-    shown = np.where(np.eye(len(tissues), dtype=bool), np.nan, sharing[np.ix_(order, order)])
-    lowest = np.nan_to_num(shown, nan=1).min()
-    side = min(3.2 + 0.16 * len(tissues), 16)
-    figure = new_figure(side + 1, side)
-    panel = figure.subplots()
-    # The colours span at least 0.2, so that tiny differences do not look large.
-    scale_start = min(np.floor(10 * lowest) / 10, 0.8)
-    image = panel.imshow(shown, cmap="viridis", vmin=scale_start, vmax=1)
-    names = [short(tissues[index], 30) for index in order]
-    panel.set_xticks(np.arange(len(names)), names, rotation=90, size=8)
-    panel.set_yticks(np.arange(len(names)), names, size=8)
-    figure.colorbar(image, shrink=0.6, label="similarity of weights")
     return figure

@@ -1,6 +1,10 @@
 """The page about a run, and the figure of a gene."""
 
-from helpers import ebtwas, refused, table
+import numpy as np
+from helpers import Cohort, ebtwas, refused, table
+
+from ebtwas.downstream.report.sharing import sharing_of_effects
+from ebtwas.store.manifest import open_run
 
 
 def test_report_is_self_contained_and_has_the_runs_numbers(simulated_run, tmp_path):
@@ -36,3 +40,26 @@ def test_a_run_without_models(cohort):
     empty = cohort.run("--selection=stouffer", "--stouffer-p=1e-200")
     ebtwas("report", empty)
     assert "0 of 3 genes" in (empty / "report.html").read_text()
+
+
+def test_effects_are_per_alt_allele_in_the_inputs_units_and_the_report_counts_their_sharing(tmp_path):
+    cohort = Cohort(tmp_path, n_donors=400, n_tissues=3, n_genes=6)
+    cohort.expression["T1"] *= -1
+    cohort.expression["T2"] *= 1.2
+    run = cohort.run("--preset=finemap")
+    effects, sets = table(run, "effects"), table(run, "credible_sets")
+    assert list(effects) == ["gene_id", "set", "tissue", "variant_id", "method", "effect", "sd", "lfsr"]
+    assert len(effects) == 18 and list(sets)[-2:] == ["pip", "alpha"]
+    assert sets.groupby(["gene_id", "set"]).alpha.sum().between(0.95, 1 + 1e-9).all()
+    for row in effects.itertuples():
+        pos, x, known, y = cohort.regression(row.gene_id, row.tissue)
+        design = np.column_stack([x[:, list(pos).index(int(row.variant_id[2:]))], known])
+        fitted, [squares], *_ = np.linalg.lstsq(design, y)
+        se = np.sqrt(squares / (len(y) - design.shape[1]) * np.linalg.inv(design.T @ design)[0, 0])
+        assert abs(row.effect - fitted[0]) < 1.5 * se and 0.6 * se < row.sd < 2 * se and row.lfsr < 0.01
+    sharing = sharing_of_effects(open_run(run), ["T0", "T1", "T2"])
+    assert sharing[0, 1] == sharing[1, 2] == 0 and sharing[0, 2] > 0.8
+    ebtwas("report", run)
+    assert "within twofold" in (run / "report.html").read_text()
+    ebtwas("report", run, "--gene", effects.gene_id[0], "--out", tmp_path / "gene.svg")
+    assert "95% interval" in (tmp_path / "gene.svg").read_text()
