@@ -67,7 +67,7 @@ def verify(
     seed: Seed = 0,
     jobs: Jobs = None,
 ) -> None:
-    """Check p-values, probabilities and estimates against simulated truth."""
+    """Check p-values, probabilities and estimates where the truth is known."""
     from ebtwas.studies.verify.run import run_verification
     from ebtwas.workers import job_count
 

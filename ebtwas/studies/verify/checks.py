@@ -12,7 +12,7 @@ BY_CHANCE = 0.0005
 STANDARD_ERRORS = 3.5  # That is the same, on two sides.
 LEVELS = (0.05, 0.01, 1e-3, 1e-4, 1e-5)
 LEVEL_SLACK = 1.25  # So many times its level may be reached.
-BINS = np.array([0.05, 0.2, 0.5, 0.8, 1.001])
+BINS = (0.05, 0.2, 0.5, 0.8, 1.001)
 CALIBRATION_SLACK = 0.1  # between the mean probability of a bin, and the share of it that is true
 LEAST_GENES = 3  # to give a standard error
 
@@ -47,13 +47,15 @@ class Calibration:
     name: str
     probability: Array
     is_true: Array
+    edges: tuple[float, ...] = BINS
+    may_be_low: bool = False
 
     def bins(self) -> list[tuple[float, int, float, float]]:
         """Of each that is not empty: where it starts, its size, its mean probability and the share that is true."""
-        members = (np.digitize(self.probability, BINS) == at for at in range(1, len(BINS)))
+        members = (np.digitize(self.probability, self.edges) == at for at in range(1, len(self.edges)))
         return [
             (start, int(held.sum()), self.probability[held].mean(), self.is_true[held].mean())
-            for start, held in zip(BINS, members, strict=False)
+            for start, held in zip(self.edges, members, strict=False)
             if held.any()
         ]
 
@@ -61,7 +63,7 @@ class Calibration:
         lines = []
         for start, n, mean, share in self.bins():
             least = binom.ppf(BY_CHANCE, n, max(mean - CALIBRATION_SLACK, 0)) / n
-            most = binom.isf(BY_CHANCE, n, min(mean + CALIBRATION_SLACK, 1)) / n
+            most = 1 if self.may_be_low else binom.isf(BY_CHANCE, n, min(mean + CALIBRATION_SLACK, 1)) / n
             lines.append(Line(f"share true from {start:g}, for {mean:.2f}", n, share, least, most))
         return lines
 
@@ -93,6 +95,19 @@ class Ratio:
 
 
 @dataclass(frozen=True)
+class MeanAtMost:
+    """Of a value for each gene."""
+
+    name: str
+    values: Array
+    most: float
+
+    def lines(self) -> list[Line]:
+        mean = Ratio(self.name, self.values, np.ones(len(self.values)), self.most, 0)
+        return [line._replace(least=0) for line in mean.lines()]
+
+
+@dataclass(frozen=True)
 class Failures:
     """How many of `n` went wrong, where a share of at most `allowed` may."""
 
@@ -106,4 +121,4 @@ class Failures:
         return [Line("count", self.n, self.count, 0, most)]
 
 
-Check = Level | Calibration | Ratio | Failures
+Check = Level | Calibration | Ratio | MeanAtMost | Failures

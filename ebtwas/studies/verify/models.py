@@ -10,7 +10,7 @@ from ebtwas.schedule.runner import run_all
 from ebtwas.settings import resolve
 from ebtwas.store.run import Run
 from ebtwas.studies.accuracy import cohort_inputs
-from ebtwas.studies.verify.checks import Calibration, Check, Failures, Level, Ratio
+from ebtwas.studies.verify.checks import Check, Level, Ratio
 from ebtwas.studies.verify.world import World
 
 METHODS = ("finemap", "ls")  # those of the presets finemap and stepwise
@@ -21,7 +21,6 @@ SUMMARY_H2_BIAS = 0.03  # Statistics lose the signal of the variants that are dr
 R2_BIAS = 0.02  # A fold trains on fewer donors, so its r2 is a little low.
 SLOPE_ERROR = 0.15
 SCALE_ERROR = 0.05
-MISSED_SETS = 0.1
 
 
 def train(world: World, name: str, inputs: Inputs, jobs: int, **flags: object) -> Run:
@@ -57,19 +56,6 @@ def check_p_values(world: World, run: Run) -> Iterator[Check]:
         yield Level(name, table["pval"].to_numpy()[~in_gene])
         if (in_gene & ~in_tissue).any():
             yield Level(f"{name}; an eQTL in other tissues", table["pval"].to_numpy()[in_gene & ~in_tissue])
-
-
-def check_probabilities(world: World, run: Run) -> Iterator[Check]:
-    ids = world.sites["variant_id"].to_numpy()
-    causal = {(gene.gene_id, variant) for gene in world.genome.genes for variant in ids[gene.causal]}
-    snps, sets = (_table(run, name, "finemap") for name in ("inclusion", "credible_sets"))
-    for table in (snps, sets):
-        table["is_causal"] = table.set_index(["gene_id", "variant_id"]).index.isin(causal)
-    # A probability is of being a single effect. A polygenic gene's many small ones are the background's.
-    snps = snps[~snps["gene_id"].isin([gene.gene_id for gene in world.genome.genes if gene.kind == "polygenic"])]
-    yield Calibration("a SNP's inclusion", snps["pip"].to_numpy(), snps["is_causal"].to_numpy())
-    covers = sets.groupby(["gene_id", "set"])["is_causal"].any()
-    yield Failures("credible sets without a causal SNP", int((~covers).sum()), len(covers), MISSED_SETS)
 
 
 def check_estimates(world: World, run: Run) -> Iterator[Check]:

@@ -13,11 +13,14 @@ import pandas as pd
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.studies.accuracy import cohort_inputs
+from ebtwas.studies.geuvadis import GEUVADIS
 from ebtwas.studies.tables import write_table
 from ebtwas.studies.verify import models
 from ebtwas.studies.verify.checks import Check
+from ebtwas.studies.verify.fine_mapping import check_probabilities
 from ebtwas.studies.verify.mixups import check_mixups
 from ebtwas.studies.verify.plots import draw
+from ebtwas.studies.verify.real_genes import check_real_genes
 from ebtwas.studies.verify.traits import check_traits
 from ebtwas.studies.verify.world import Scenario, World
 
@@ -34,6 +37,8 @@ SCENARIOS = (
     Scenario("summary, uneven sizes", panel=500, has_uneven_sizes=True),
     Scenario("summary, small panel", panel=100),
     Scenario("null genes", tissues=1, genes=50, snps_per_gene=100, null_genes=21_600),  # A tissue lacks 7% of them.
+    Scenario("real genes", tissues=1, kind="real"),
+    Scenario("real genes, by population", tissues=4, kind="real"),
     Scenario("mix-ups", tissues=2, donors=800, genes=400, chromosomes=19),
     Scenario("mix-ups in a cross", tissues=2, donors=800, genes=400, chromosomes=19, kind="cross"),
 )
@@ -52,11 +57,17 @@ def run_verification(out: Path, only: Sequence[str], *, quick: bool, seed: int, 
         for scenario in SCENARIOS:
             if only and scenario.name not in only:
                 continue
+            if scenario.kind == "real" and not GEUVADIS.exists():
+                log.warn(f"verify: '{scenario.name}' is left out. It needs `apt-get install qtltools-example`.")
+                continue
             log.say(f"verify: {scenario.name}")
             rng = np.random.default_rng([seed, zlib.crc32(scenario.name.encode())])
             with tempfile.TemporaryDirectory(dir=out) as folder, redirect_stderr(stream):
-                world = World(_smaller(scenario) if quick else scenario, Path(folder), rng)
-                checks[scenario.name] = _checks(world, quick, jobs)
+                checks[scenario.name] = _checks(
+                    _smaller(scenario) if quick else scenario, Path(folder), rng, quick, jobs
+                )
+    if not checks:
+        raise InputError("None of these scenarios can run here.")
     draw(checks, out)
     return _verdict(checks, out)
 
@@ -68,8 +79,10 @@ def _smaller(scenario: Scenario) -> Scenario:
     return replace(scenario, genes=genes, chromosomes=2, null_genes=round(QUICK_SHARE**2 * scenario.null_genes))
 
 
-def _checks(world: World, quick: bool, jobs: int) -> list[Check]:
-    scenario = world.scenario
+def _checks(scenario: Scenario, folder: Path, rng: np.random.Generator, quick: bool, jobs: int) -> list[Check]:
+    if scenario.kind == "real":
+        return list(check_real_genes(folder, scenario.genes, scenario.tissues, rng, jobs))
+    world = World(scenario, folder, rng)
     folds = 3 if quick else 10
     if scenario.name.startswith("mix-ups"):
         return list(check_mixups(world, jobs, folds=folds))
@@ -80,7 +93,7 @@ def _checks(world: World, quick: bool, jobs: int) -> list[Check]:
     checks = list(models.check_p_values(world, run))
     if scenario.null_genes:
         return checks
-    checks += models.check_probabilities(world, run)
+    checks += check_probabilities(world, run)
     checks += check_traits(world, run, 1 if quick else TRAITS, jobs)
     if not scenario.is_skewed:  # Its truth is on another scale.
         checks += models.check_estimates(world, run)

@@ -24,7 +24,7 @@ class Scenario:
     genes: int = 300
     chromosomes: int = 10
     snps_per_gene: int = 40  # A window holds about eight times as many.
-    kind: str = "diploid"  # or inbred, haploid, chrX or cross
+    kind: str = "diploid"  # or inbred, haploid, chrX or cross; or real, for GEUVADIS in place of a simulation
     is_skewed: bool = False
     panel: int = 0  # If not 0, the models are trained from summary statistics, with a panel of so many people.
     has_uneven_sizes: bool = False
