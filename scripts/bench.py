@@ -174,15 +174,15 @@ class Bench(Workspace):
         data = unpack(self.out / "geuvadis", 1)
         geuvadis = {"genotypes": data.genotypes, "expression": data.expression, "covariates": data.covariates}
         commands = (self.baseline(PREVIOUS), EBTWAS)
-        for name, inputs in {"GEUVADIS": geuvadis, "reference cohort": self.cohort(1)}.items():
+        for name, inputs, target in (("GEUVADIS", geuvadis, "0.7 x"), ("reference cohort", self.cohort(1), "1 x")):
             seconds, figures = [], []
             for ebtwas in commands:
                 self._compile(inputs, "finemap", ebtwas)
                 seconds.append(self._train(inputs, "finemap", ebtwas).cpu_seconds / self._n_genes())
                 r2 = pd.read_parquet(self.run / "scores.parquet")["r2"].mean()
                 figures.append(f"{seconds[-1]:.3f} s, r2 {r2:.4f}")
-            gain = f"{seconds[0] / seconds[1]:.2f} x"
-            report(f"finemap, {name}: CPU a gene", f"{figures[1]}; {PREVIOUS}: {figures[0]}; {gain}", "1.5 x")
+            share = f"{seconds[1] / seconds[0]:.2f} x"
+            report(f"finemap, {name}: CPU a gene", f"{figures[1]}; {PREVIOUS}: {figures[0]}; {share}", target)
 
     def _n_genes(self) -> int:
         return int((pd.read_parquet(self.run / "genes.parquet")["reason"] != "not in the gene list").sum())

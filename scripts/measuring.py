@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 TOOLS = ROOT.parent / "shared" / "tools"
 EBTWAS = (str(Path(sys.executable).with_name("ebtwas")),)
 BASELINE = "1ec4471"  # version 0.1
-PREVIOUS = "ed0bf05"  # version 0.2
+PREVIOUS = "1c4ee9c"  # version 0.3
 # Linux counts a parent's memory at the fork in the child's peak, so a small process does the measuring.
 MEASURE = (
     "import os, sys; pid = os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ); _, status, usage = os.wait4(pid, 0);"
