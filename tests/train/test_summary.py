@@ -280,7 +280,9 @@ def test_the_paper_preset_runs_with_variants_missing_in_some_tissues(pairs, trai
 
 
 def test_reversed_variants_are_removed(pairs, trained, train, predictions):
-    best = table(trained[0], "inclusion").query("0.1 < pip < 0.7").drop_duplicates("gene_id").variant_id
+    likely = table(trained[0], "inclusion").query("pip > 0.05")
+    doubtful = likely[likely.groupby("variant_id").pip.transform("max") < 0.7]  # No gene's sure eQTL is taken away.
+    best = doubtful.drop_duplicates("gene_id").variant_id
     run = train(pairs.assign(beta=pairs.beta * np.where(pairs.id.isin(best), -1, 1)), "--preset=finemap")
     assert len(best) >= 3 and "contradicts their neighbours" in train.log
     assert likeness(predictions(run, "finemap"), predictions(trained[0], "finemap")) > 0.95
