@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from ebtwas.errors import CannotFit
 from ebtwas.stats.finemap.evidence import Evidence, gather_evidence, noise_products
 from ebtwas.stats.finemap.learn import learn_prior, noise_prior
 from ebtwas.stats.finemap.prior import Prior, fixed_prior
+from ebtwas.stats.finemap.tissue_effects import learn_outcomes
 from ebtwas.stats.selection import stepwise
 from ebtwas.stats.training import Training
 from ebtwas.store.blocks import Block, Gene, blocks_of, prior_path, read_plan
@@ -28,7 +30,9 @@ MAX_GENES = 800  # More genes would steady the prior, but the evidence of all is
 # Folds share so many priors, each learned without all the folds that it serves. The prior's quality rests on the number
 # of genes far more than on the last third of the donors.
 FOLD_PRIORS = 3
-BACKGROUND_GENES = 250  # The background has few unknowns, and each gene's part takes longer than its effects.
+# The background has few unknowns, and takes longer for a gene than the effects do. Each further tissue adds evidence,
+# so this is divided by the root of their number.
+BACKGROUND_GENES = 250
 NOISE_GENES = 50  # The noise needs fewer, since each gene gives a residual for every donor.
 NOISE_SNPS = 800  # Through LD, part of a window is enough to take out the large effects, and is quicker to search.
 NOISE_EFFECTS = 3  # So many are taken out at most. Those left in pass for shared noise, and each costs a search.
@@ -65,12 +69,13 @@ def _learn(run: Run, folds: Sequence[range | None], jobs: int) -> None:
     genes = read_plan(run)
     starts = _starting_priors(run, genes, folds, jobs)
     blocks = spread(genes, MAX_GENES)
-    fewer = spread([gene for block in blocks for gene in block.genes], BACKGROUND_GENES)
+    n_background = round(BACKGROUND_GENES / len(tissue_names(run)) ** 0.5)
+    fewer = spread([gene for block in blocks for gene in block.genes], n_background)
     with_background = {gene.gene_id for block in fewer for gene in block.genes}
     sampled = [(run, block, folds, starts, with_background) for block in blocks]
     evidence = run_tasks("prior", "blocks of genes, for the effects", _evidence, sampled, jobs)
     pooled = [
-        (_paths(run, fold), [gene for block in evidence for gene in block[index]], starts[index])
+        (run, fold, [gene for block in evidence for gene in block[index]], starts[index])
         for index, fold in enumerate(folds)
     ]
     run_tasks("prior", "training sets", _write_prior, pooled, jobs)
@@ -121,7 +126,9 @@ def _evidence(
     return evidence
 
 
-def _write_prior(paths: list[Path], evidence: list[Evidence], start: Prior) -> None:
-    arrays = learn_prior(evidence, start).as_arrays()
-    for path in paths:
-        write_arrays(path, arrays)
+def _write_prior(run: Run, folds: range | None, evidence: list[Evidence], start: Prior) -> None:
+    prior = learn_prior(evidence, start)
+    if folds is None:  # Cross-validation asks for no effects by tissue.
+        prior = replace(prior, outcome_weights=learn_outcomes(evidence, prior))
+    for path in _paths(run, folds):
+        write_arrays(path, prior.as_arrays())

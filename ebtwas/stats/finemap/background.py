@@ -25,6 +25,7 @@ class Background:
         self.covariance = prior.mean_covariance()
         self._variances, self._features = span.spectrum(float(prior.background_power))
         self._log_weights = np.log(prior.background_weights)
+        self._information: Array | None = None
 
     def lbf(self, scores: Array, information: Array) -> float:
         """Of a background against none, which is the first of the scales."""
@@ -41,7 +42,7 @@ class Background:
         by_feature = rotated @ self._features.T
         gain = variance / (1 + variance)
         shrunk = gain * by_feature
-        twice_lbf = (shrunk * by_feature - np.log(1 + variance)).sum(axis=2, dtype=float)
+        twice_lbf = (np.vecdot(shrunk, by_feature) - np.log(1 + variance).sum(axis=2)).astype(float)
         if fixed is not None:
             overlap = self._features @ fixed.T
             pairs = (overlap[:, :, None] * overlap[:, None]).reshape(len(overlap), -1)
@@ -58,10 +59,9 @@ class Background:
         shrunk = gain.reshape(len(scores), -1) * (rotation @ scores @ self._features.T)
         return rotation.T @ shrunk @ self._features, float(weights @ BACKGROUND_SCALES)
 
-    def correlations(self, unit: Array, donors: Array) -> Array:
-        """Features x SNPs. `unit` is SNPs x these donors, at unit length."""
-        features = self._features @ self.span.values.take(donors, axis=1)
-        return unit_rows(features) @ unit.T
+    def unit_features(self, donors: Array) -> Array:
+        """Features x these donors, centred and at unit length."""
+        return unit_rows(self._features @ self.span.values.take(donors, axis=1))
 
     def gains(self, signal_to_noise: Array | float) -> Array:
         """The share of a signal along each feature (the last axis) that a background of such strength would take."""
@@ -70,6 +70,8 @@ class Background:
 
     def _rotated(self, information: Array) -> tuple[Array, Array]:
         """The prior variances against a noise of 1 (scales x rotated tissues x features), and the tissues' rotation."""
-        values, rotation = diagonalise(self.covariance, information)
-        variance = BACKGROUND_SCALES[:, None, None] * np.outer(values, self._variances)
-        return variance.astype(np.float32), rotation.astype(np.float32)
+        if information is not self._information:
+            values, rotation = diagonalise(self.covariance, information)
+            variance = np.multiply.outer(BACKGROUND_SCALES[:, None] * values, self._variances, dtype=np.float32)
+            self._information, self._last_rotated = information, (variance, rotation.astype(np.float32))
+        return self._last_rotated

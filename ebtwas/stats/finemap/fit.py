@@ -21,8 +21,8 @@ from ebtwas.stats.sampling import sample_donors
 from ebtwas.stats.training import Data, Estimate, Options
 
 ROUNDS = 5  # of refitting. It bounds the time of a gene that is slow to settle.
-# Refitting ends once a round moves the predictor by less than this share of its variance: half what `compact` may lose.
-SETTLED = 0.0005
+# Refitting ends once a round moves the predictor by less than this share of its variance, which `compact` may lose too.
+SETTLED = 0.001
 LIKELY = 1e-3  # Only the tags, and SNPs above this probability, may carry weight. A lower bar makes `compact` slower.
 # A gene whose Bayes factor for any cis effect is lower gets no model: a TWAS would rescale and test its noise.
 MIN_BAYES_FACTOR = 1.0
@@ -77,7 +77,8 @@ def refit_until_settled(
         refit_more()
         fit.residuals.update_noise()
         fit.refit_terms()
-        if rounds_done > 0 and np.square(fit.genetic() - before).sum() < SETTLED * np.square(before).sum():
+        may_add_term = rounds_done == 0 and fit.terms[-1].non_empty > 0.5
+        if not may_add_term and np.square(fit.genetic() - before).sum() < SETTLED * np.square(before).sum():
             break
     return variance
 

@@ -16,9 +16,8 @@ from ebtwas.stats.finemap.noise import factor_loadings
 from ebtwas.stats.finemap.number import learn_number, number_of_effects
 from ebtwas.stats.finemap.prior import BACKGROUND_POWERS, FIXED_CORRELATIONS, SCALES, Prior, fixed_prior
 from ebtwas.stats.finemap.single_effect import EffectModel, normalise
-from ebtwas.stats.finemap.tissue_effects import learn_outcomes
 
-ITERATIONS = 8  # Each is a pass over all genes, so this trades convergence against time.
+ITERATIONS = 6  # Each is a pass over all genes, so this trades convergence against time.
 
 # Each pseudo-count is the amount of data that weighs as much as the starting value. More is steadier but learns less.
 PSEUDO_EFFECTS = 10.0  # for the weights of the patterns and scales
@@ -81,7 +80,7 @@ class Counts:
 
 
 def learn_prior(genes: Sequence[Evidence], start: Prior) -> Prior:
-    """Learn all but the noise from each gene's `gather_evidence`.
+    """Learn the single effects' prior and the background's, from each gene's `gather_evidence`.
 
     `start` has the fixed patterns alone. The result covers the same tissues.
     """
@@ -96,7 +95,7 @@ def learn_prior(genes: Sequence[Evidence], start: Prior) -> Prior:
         counts = _expect(genes, fixed_models, prior)
         prior = replace(_maximise(prior, counts, start, anchors), covariances=_covariances(prior, counts, anchors))
         prior = _findable(prior, information)
-    return replace(_with_background(prior, genes), outcome_weights=learn_outcomes(genes, prior))
+    return _with_background(prior, genes)
 
 
 def _with_background(prior: Prior, genes: Sequence[Evidence]) -> Prior:

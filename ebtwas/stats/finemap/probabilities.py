@@ -24,6 +24,7 @@ from ebtwas.stats.training import CredibleSet, FineMapping
 LEVEL = 0.95  # of a credible set, as is usual
 PURITY = 0.5  # the least |r| within a set; looser ones say nothing of where the effect lies
 RIVAL_R2 = 0.5  # Below this r^2 with the lead, tempering fades: such a SNP cannot stand for the same effect.
+LEAST_R2 = 0.02  # Below this, too little of it is left to be worth the time.
 LEAST_CONTRAST = 1e-4  # The floor on d'd keeps SNPs in perfect LD with the lead from giving 0 / 0.
 LD_DONORS = 2500  # They give a correlation to 0.02 or better.
 SAME_EFFECT = 0.9  # A term without a set of its own belongs to a set whose lead has this |r| with its own.
@@ -36,7 +37,11 @@ class WindowLD:
         donors = sample_donors(fit.x, LD_DONORS)
         self.columns = fit.window.columns
         self.unit = unit_rows(fit.window.x[donors].T)
-        self.with_features = background.correlations(self.unit, donors)
+        self._features = background.unit_features(donors)
+
+    def with_features(self, snps: Array) -> Array:
+        """Features x these SNPs."""
+        return self._features @ self.unit[self.columns[snps]].T
 
     def between(self, snps: Array, others: Array) -> Array:
         return self.unit[self.columns[snps]] @ self.unit[self.columns[others]].T
@@ -47,11 +52,14 @@ class WindowLD:
 
     def contrast_left(self, lead: int, gains: Array) -> Array:
         """For each SNP, the share of its contrast with `lead` that a background with these `gains` leaves."""
-        column = self.columns[lead]
-        r = self.unit @ self.unit[column]
-        contrasts = self.with_features - np.outer(self.with_features[:, column], np.copysign(1, r))
+        r = (self.unit @ self.unit[self.columns[lead]])[self.columns]
+        rivals = np.flatnonzero(r**2 > LEAST_R2)
+        r = r[rivals]
+        contrasts = self.with_features(rivals) - self.with_features(np.array([lead])) * np.sign(r)
         taken = gains.astype(np.float32) @ contrasts**2 / np.maximum(2 - 2 * np.abs(r), LEAST_CONTRAST)
-        return 1 - (np.minimum(taken, gains.max()) * np.minimum(r**2 / RIVAL_R2, 1))[self.columns]
+        left = np.ones(len(self.columns))
+        left[rivals] -= np.minimum(taken, gains.max()) * np.minimum(r**2 / RIVAL_R2, 1)
+        return left
 
 
 def fine_map(fit: SumOfEffects, background: Background, variance: float) -> FineMapping:
@@ -122,7 +130,7 @@ def _effects(
     # The unresolved effects add to the noise, which lowers the information.
     values, rotation = diagonalise(background.covariance, information)
     gains = background.gains(_unresolved(fit, terms, variance) * values)
-    left = 1 - gains @ ld.with_features[:, ld.columns[snp]] ** 2
+    left = 1 - gains @ ld.with_features(np.array([snp]))[:, 0] ** 2
     back = (rotation @ information).T * left
     mean, sd, lfsr = tissue_effects(fit.prior, back @ rotation @ information, back @ rotation @ score)
     per_allele = pool.per_sd[:, 0] * fit.residuals.y_sd[:, 0]

@@ -116,7 +116,7 @@ class DonorResiduals:
         return fitted
 
     def _weighted(self) -> Array:
-        return self._noise.weigh(self.values / self._noise_sd) / self._noise_sd
+        return self._noise.weigh(self.values, self._noise_sd[:, 0])
 
 
 class SummaryResiduals:

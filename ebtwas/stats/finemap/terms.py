@@ -103,6 +103,7 @@ class SumOfEffects:
         self.terms: list[Term] = []
         self._background = self._background_fitted = np.zeros_like(self.residuals.values)
         self._background_covariance = np.zeros((len(self.tissues), len(self.tissues)))
+        self._lbf_by_scale: dict[int, Array] = {}  # of the background, by the number of sure terms
         self._model: EffectModel | None = None
 
     @property
@@ -143,9 +144,11 @@ class SumOfEffects:
         residuals = self.residuals
         residuals.values += self._background_fitted
         self.allow_for_all_but([])
-        lbf_by_scale = background.lbf_by_scale(*self.background_evidence(background.span))
+        n_sure = sum(term.lbf > SURE_LBF for term in self.terms)
+        if n_sure not in self._lbf_by_scale:  # It hardly moves until another term is sure.
+            self._lbf_by_scale[n_sure] = background.lbf_by_scale(*self.background_evidence(background.span))
         scores = residuals.span_scores(background.span)
-        effects, variance = background.posterior(scores, residuals.information, lbf_by_scale)
+        effects, variance = background.posterior(scores, residuals.information, self._lbf_by_scale[n_sure])
         self._background_covariance = variance * background.covariance
         self._background = (effects / residuals.feature_sd).astype(np.float32) @ background.span.values
         self._background_fitted = residuals.subtract(self._background)

@@ -67,7 +67,9 @@ def test_noise_equals_each_donors_own_inverse():
         precision[np.ix_(have, have)] = np.linalg.inv(correlation[np.ix_(have, have)])
     noise = Noise(loadings, observed)
     np.testing.assert_allclose(noise.information, precisions.sum(axis=0), atol=1e-5)
-    np.testing.assert_allclose(noise.weigh(residual), np.einsum("nts,sn->tn", precisions, residual), atol=1e-5)
+    sd = rng.uniform(0.7, 1.5, 4).astype(np.float32)
+    plain = np.einsum("nts,sn->tn", precisions / np.outer(sd, sd), residual)
+    np.testing.assert_allclose(noise.weigh(residual, sd), plain, atol=1e-5)
 
 
 @pytest.mark.parametrize("effects", [[1.2], 0.5 * OPPOSED, [0, 0, 1.2, 0]])

@@ -61,7 +61,9 @@ def test_false_sign_rates_and_intervals_hold_where_effects_are_in_groups():
     truth = truth * rng.normal(0, 0.5, (120, 1)) * rng.normal(1, 0.25, truth.shape) * units
     ys = [np.outer(effects, x[:, 9]) + units[:, None] * rng.normal(size=(12, 250)) for effects in truth]
     genes = [replace(make_training(x, y, design), genotype_cache=cache) for y in ys]
-    prior = learn_prior([gather_evidence(data, fixed_prior(12)) for data in genes], fixed_prior(12))
+    evidence = [gather_evidence(data, fixed_prior(12)) for data in genes]
+    prior = learn_prior(evidence, fixed_prior(12))
+    prior = replace(prior, outcome_weights=module.learn_outcomes(evidence, prior))
     rows = [
         (true, found.effect, found.sd, found.lfsr)
         for true, data in zip(truth, genes, strict=True)
