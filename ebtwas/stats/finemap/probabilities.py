@@ -28,6 +28,9 @@ LEAST_R2 = 0.02  # Below this, too little of it is left to be worth the time.
 LEAST_CONTRAST = 1e-4  # The floor on d'd keeps SNPs in perfect LD with the lead from giving 0 / 0.
 LD_DONORS = 2500  # They give a correlation to 0.02 or better.
 SAME_EFFECT = 0.9  # A term without a set of its own belongs to a set whose lead has this |r| with its own.
+# A false sign comes from the tail of what other effects leak through LD. They are few and large, so that tail is longer
+# than a normal's, and the `lfsr` takes their variance so many times. Set on simulated effects in groups of tissues.
+TAIL_FACTOR = 3.0
 
 
 class WindowLD:
@@ -129,10 +132,16 @@ def _effects(
         score = fit.residuals.scores(pool)[:, 0]
     # The unresolved effects add to the noise, which lowers the information.
     values, rotation = diagonalise(background.covariance, information)
-    gains = background.gains(_unresolved(fit, terms, variance) * values)
-    left = 1 - gains @ ld.with_features(np.array([snp]))[:, 0] ** 2
-    back = (rotation @ information).T * left
-    mean, sd, lfsr = tissue_effects(fit.prior, back @ rotation @ information, back @ rotation @ score)
+    overlap = ld.with_features(np.array([snp]))[:, 0] ** 2
+
+    def posterior(unresolved: float) -> tuple[Array, Array, Array]:
+        left = 1 - background.gains(unresolved * values) @ overlap
+        back = (rotation @ information).T * left
+        return tissue_effects(fit.prior, back @ rotation @ information, back @ rotation @ score)
+
+    unresolved = _unresolved(fit, terms, variance)
+    mean, sd, _ = posterior(unresolved)
+    _, _, lfsr = posterior(TAIL_FACTOR * unresolved)
     per_allele = pool.per_sd[:, 0] * fit.residuals.y_sd[:, 0]
     varies = per_allele > 0
     return fit.tissues[varies], (mean * per_allele)[varies], (sd * per_allele)[varies], lfsr[varies]
