@@ -28,9 +28,10 @@ LEAST_R2 = 0.02  # Below this, too little of it is left to be worth the time.
 LEAST_CONTRAST = 1e-4  # The floor on d'd keeps SNPs in perfect LD with the lead from giving 0 / 0.
 LD_DONORS = 2500  # They give a correlation to 0.02 or better.
 SAME_EFFECT = 0.9  # A term without a set of its own belongs to a set whose lead has this |r| with its own.
-# A false sign comes from the tail of what other effects leak through LD. They are few and large, so that tail is longer
-# than a normal's, and the `lfsr` takes their variance so many times. Set on simulated effects in groups of tissues.
-TAIL_FACTOR = 3.0
+# Other effects leak through LD into a set's weaker tissues. They are few and large, so false signs come from far out in
+# the tail of a normal, and the `lfsr` takes the other terms' variance so many times. Both were set on simulations.
+TAIL_FACTOR = 100.0
+LEAK_FADE = 4  # the power of a tissue's effect, relative to the largest, at which the leak fades
 
 
 class WindowLD:
@@ -130,18 +131,20 @@ def _effects(
     information = fit.residuals.information
     with fit.put_back(terms):
         score = fit.residuals.scores(pool)[:, 0]
-    # The unresolved effects add to the noise, which lowers the information.
-    values, rotation = diagonalise(background.covariance, information)
+    # The unresolved effects add to the noise. Where the effect is near its largest, what they add is part of the eQTL.
+    size = np.abs([term.effect for term in terms]).max(axis=0)
+    exposed = 1 - (size / size.max()) ** LEAK_FADE
+    values, rotation = diagonalise(background.covariance * np.outer(exposed, exposed), information)
     overlap = ld.with_features(np.array([snp]))[:, 0] ** 2
 
     def posterior(unresolved: float) -> tuple[Array, Array, Array]:
-        left = 1 - background.gains(unresolved * values) @ overlap
+        left = 1 - background.gains(unresolved * np.maximum(values, 0)) @ overlap
         back = (rotation @ information).T * left
         return tissue_effects(fit.prior, back @ rotation @ information, back @ rotation @ score)
 
-    unresolved = _unresolved(fit, terms, variance)
-    mean, sd, _ = posterior(unresolved)
-    _, _, lfsr = posterior(TAIL_FACTOR * unresolved)
+    of_other_terms = _unresolved(fit, terms, 0)
+    mean, sd, _ = posterior(variance + of_other_terms)
+    _, _, lfsr = posterior(variance + TAIL_FACTOR * of_other_terms)
     per_allele = pool.per_sd[:, 0] * fit.residuals.y_sd[:, 0]
     varies = per_allele > 0
     return fit.tissues[varies], (mean * per_allele)[varies], (sd * per_allele)[varies], lfsr[varies]

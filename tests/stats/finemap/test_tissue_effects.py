@@ -77,6 +77,19 @@ def test_false_sign_rates_and_intervals_hold_where_effects_are_in_groups():
     assert (np.abs(effect - true) < 1.96 * sd).mean() > 0.9
 
 
+def test_a_strong_eqtl_keeps_its_size_and_sign_beside_another_at_the_tss():
+    """Real genes teach a background that lies close to the TSS, where it could pass for the whole of an eQTL."""
+    rng = np.random.default_rng(0)
+    x = linked_dosages(rng, 30, 300, keep=0.3).T.astype(float)
+    x -= x.mean(axis=0)
+    y = 1.2 * x[:, 5] - 0.7 * x[:, 20] + rng.normal(size=(1, 300))
+    data = replace(make_training(x, y, make_design(np.ones((1, 300), bool))), distance=5000 * abs(np.arange(30) - 20))
+    sets = fit_finemap(data, Options(prior=replace(fixed_prior(1), background_power=np.array(2)))).fine_mapping().sets
+    assert [found.snps[0] for found in sets] == [5, 20] and max(found.lfsr[0] for found in sets) < 0.001
+    least_squares = np.linalg.lstsq(x[:, [5, 20]], y[0])[0]
+    np.testing.assert_allclose([found.effect[0] for found in sets], least_squares, rtol=0.1)
+
+
 def test_sharing_counts_eqtls_of_either_tissue_by_sign_and_size():
     effect = np.array([[1, 1.9, 2.1], [-1, 1, np.nan], [1, 1, 1]])
     lfsr = np.array([[0.01, 0.5, 0.5], [0.01, 0.01, np.nan], [0.5, 0.5, 0.01]])
