@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.errors import InputError
+from ebtwas.errors import InputError, examples
 from ebtwas.formats.atomic import atomic_text
 from ebtwas.formats.names import chromosome_key
 from ebtwas.formats.tables.annotation import Annotation, Locus
@@ -33,6 +33,9 @@ from ebtwas.workers import run_tasks
 UNASSIGNED_READS = ("__", "N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous")
 WEAK = "genes are dropped: too few reads"
 FACTORS = "hidden factors are added"
+# Normal values pass this once in 500 million. Real genes that do are mostly silent, but for a few donors.
+EXTREME_SDS = 6.0
+MOST_EXTREME = 0.05  # of a tissue's genes
 NOWHERE = Locus("", 0, 0)  # the place of a gene that the annotation lacks
 
 
@@ -86,6 +89,12 @@ def _report(run: Run, tissues: list[Tissue], record: dict[str, Any]) -> None:
             log.warn(
                 f"{tissue.expression} looks like raw counts. Pass --counts; --inverse-normal alone leaves depth in."
             )
+    skewed = [part["name"] for part in record["tissues"] if part.get("n_extreme", 0) > MOST_EXTREME * part["n_genes"]]
+    if skewed:
+        log.warn(
+            f"in {examples(skewed)}, over {MOST_EXTREME:.0%} of the genes have a value beyond {EXTREME_SDS:g} SDs. "
+            "A few such donors can pass for an eQTL. --inverse-normal prevents that."
+        )
     if run.settings.hidden_factors or run.settings.genotype_pcs:
         log.say(f"ingest: the covariates used are in {run.work('expression')}/*.covariates.txt")
 
@@ -134,6 +143,7 @@ def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, settings: Sett
         from ebtwas.stats.quality.normalisation import inverse_normal
 
         values = inverse_normal(values)
+    facts["n_extreme"] = sum(map(_has_extreme_value, values))
     covariates = _with_factors(tissue, values, pcs, settings.hidden_factors, path.parent)
     counts[FACTORS] = covariates.shape[1] - tissue.covariates.shape[1] - pcs.shape[1]
     write_table(_covariates_beside(path), pa.table({"values": covariates.ravel().astype(float)}))
@@ -146,6 +156,11 @@ def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, settings: Sett
         metadata={"ebtwas.facts": json.dumps(described)},
     )
     write_table(path, table, row_group_size=GENES_PER_GROUP, compression="none", use_dictionary=False)
+
+
+def _has_extreme_value(values: Array) -> bool:
+    known = values[~np.isnan(values)]
+    return len(known) > 0 and bool(np.abs(known - known.mean()).max() > EXTREME_SDS * known.std())
 
 
 def _locus(expression: Expression, row: int, annotation: Annotation | None) -> Locus:

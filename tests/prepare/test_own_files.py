@@ -161,3 +161,11 @@ def test_badly_imputed_variants_are_dropped(cohort, kind):
     ]
     assert "4 records were dropped: imputation r2 below 0.8" in cohort.log
     assert len(table(cohort.run(inputs=inputs), "variants")) == 7
+
+
+def test_extreme_values_draw_a_warning_unless_they_are_normalised(cohort):
+    cohort.expression["T1"].iloc[0, 0] = 100
+    cohort.run()
+    assert "in T1, over 5% of the genes" in cohort.log
+    cohort.run("--inverse-normal")
+    assert "SDs" not in cohort.log
