@@ -117,6 +117,8 @@ def _at_current_code(run: Run, stage: str) -> Run:
 
 def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> Run:
     if not shard and not run.is_done("filter") and run.is_published(stage):  # a finished run, copied without work/
+        if stage == "fit" and run.pip_caveat:
+            raise InputError(f"{run.path} has no work/, so its pip cannot be computed again. Use the whole run.")
         commit(run)
         return run
     run = _at_current_code(run, stage)

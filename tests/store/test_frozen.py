@@ -9,7 +9,7 @@ import tarfile
 
 import pandas as pd
 import pytest
-from helpers import ROOT, ebtwas, table
+from helpers import ROOT, ebtwas, refused, table
 
 from ebtwas.settings import Settings
 from ebtwas.store.manifest import FORMAT_VERSION, open_run
@@ -63,6 +63,11 @@ def test_its_pip_is_said_to_need_computing_again_until_it_is(run, tmp_path):
     assert says_so() == {True}
     ebtwas("fit", run)
     assert says_so() == {False} and len(table(run, "effects")) and "alpha" in table(run, "credible_sets")
+
+
+def test_a_copy_without_work_says_that_its_pip_cannot_be_renewed(run):
+    shutil.rmtree(run / "work")
+    assert "Use the whole run" in refused("fit", run)
 
 
 def test_its_blocks_are_merged_and_survive_clean(run):

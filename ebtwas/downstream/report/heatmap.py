@@ -70,7 +70,9 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
     title = gene_id
     if len(sizes) > MAX_SNPS:
         title += f": the {MAX_SNPS} largest of {len(sizes)} SNPs"
-    figure.suptitle(title)
+    if run.pip_caveat:
+        title += "\nThe pip is of ebtwas 0.3 or earlier, and should be computed again."
+    whole.suptitle(title)
     save(whole, out)
 
 

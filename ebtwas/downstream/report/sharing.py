@@ -12,6 +12,7 @@ from ebtwas.store.parquet import open_table
 from ebtwas.store.run import Run
 
 LEAST_EQTLS = 5  # A pair of tissues with fewer is left blank.
+MOST_WITH_NUMBERS = 12  # With more tissues, the cells are too small for text.
 
 
 def sharing_of_effects(run: Run, tissues: list[str]) -> Array:
@@ -59,5 +60,9 @@ def sharing_figure(sharing: Array, tissues: list[str], label: str) -> Figure:
     names = [short(tissues[index], 30) for index in order]
     panel.set_xticks(np.arange(len(names)), names, rotation=90, size=8)
     panel.set_yticks(np.arange(len(names)), names, size=8)
+    if len(tissues) <= MOST_WITH_NUMBERS:
+        for row, column in np.argwhere(~np.isnan(shown)):
+            colour = "black" if shown[row, column] > (scale_start + 1) / 2 else "white"
+            panel.text(column, row, f"{shown[row, column]:.2f}", ha="center", va="center", size=6, color=colour)
     figure.colorbar(image, shrink=0.6, label=label)
     return figure
