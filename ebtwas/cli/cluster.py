@@ -37,7 +37,7 @@ def submit(
     from ebtwas.schedule import slurm
 
     node_command = [command] if command else [sys.executable, "-P", "-m", "ebtwas"]
-    request = slurm.Request(shards, node_command, jobs, array, prepare_flags, shard_flags, merge_flags, dry_run)
+    request = slurm.JobRequest(shards, node_command, jobs, array, prepare_flags, shard_flags, merge_flags, dry_run)
     inputs = inputs_of(genotypes, expression, covariates, summary)
     job = slurm.submit(inputs, run, settings, request)
     if job:

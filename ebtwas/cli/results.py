@@ -81,9 +81,9 @@ def associate(
     h2 = _heritability(gwas_h2)
     if bool(gwas) == bool(traits) or (shard and not traits):
         raise InputError("Give either --gwas, or --traits and maybe --shard.")
-    from ebtwas.downstream.association import associate as stage
-    from ebtwas.downstream.association import traits as batches
-    from ebtwas.downstream.association.headline import headline
+    from ebtwas.association import associate as stage
+    from ebtwas.association import traits as batches
+    from ebtwas.association.headline import headline
     from ebtwas.formats.statistics.reader import Reading
     from ebtwas.models.interface import Choice
     from ebtwas.models.opening import open_models
@@ -147,10 +147,10 @@ def export(
     columns: dict[str, str],
 ) -> None:
     """Write the weights as a table, or for S-PrediXcan, cTWAS or FUSION."""
-    from ebtwas.downstream.export import export as stage
     from ebtwas.formats.statistics.reader import Reading
     from ebtwas.models.interface import Choice
     from ebtwas.models.opening import open_models
+    from ebtwas.output.export import export as stage
     from ebtwas.variants.gwas import GwasInput
     from ebtwas.workers import job_count
 
@@ -177,9 +177,9 @@ def predict(
     jobs: Jobs = None,
 ) -> None:
     """Predict expression from a new cohort's genotypes."""
-    from ebtwas.downstream import predict as stage
     from ebtwas.models.interface import Choice
     from ebtwas.models.opening import open_models
+    from ebtwas.output import predict as stage
     from ebtwas.workers import job_count
 
     opened = open_models(models, method, Choice(min_r2, max_pval, drop_failed, tissues or ()), job_count(jobs))
@@ -192,8 +192,8 @@ def report(
     gene: Annotated[str | None, typer.Option(help="Draw this gene's eQTLs and weights instead, as PNG or PDF.")] = None,
 ) -> None:
     """Describe a run on one HTML page, or draw one gene's weights."""
-    from ebtwas.downstream.report.run_page import default_path, write_report
     from ebtwas.formats.names import file_names
+    from ebtwas.output.report.run_page import default_path, write_report
     from ebtwas.store.manifest import open_run
 
     opened = open_run(run)
@@ -201,7 +201,7 @@ def report(
         out = out or default_path(opened, "report.html")
         write_report(opened, out)
     else:
-        from ebtwas.downstream.report.heatmap import draw_heatmaps
+        from ebtwas.output.report.heatmap import draw_heatmaps
 
         out = out or default_path(opened, f"{file_names([gene])[gene]}.png")
         draw_heatmaps(opened, gene, out)

@@ -108,8 +108,8 @@ def inputs_of(genotypes: Genotypes, expression: Expression, covariates: Covariat
 
 
 def show_scores(finished: "Run") -> None:
-    from ebtwas.downstream.report.comparison import comparison
-    from ebtwas.downstream.report.mixups import report_mixups
+    from ebtwas.evaluation.mixups import report_mixups
+    from ebtwas.output.report.comparison import comparison
 
     report_mixups(finished)
     print(comparison(finished))

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.programs.predictdb_models import find_covariance, read_covariance
-from ebtwas.models.placing import Placed
+from ebtwas.models.harmonising import Harmonised
 from ebtwas.models.published import PublishedModels
 from ebtwas.variants.alleles import match_alleles
 from ebtwas.variants.opening import panel_of_sites
@@ -47,7 +47,7 @@ def covariance_files(models: PublishedModels, given: Path | None) -> list[Path]:
 
 
 @contextmanager
-def without_ld(models: PublishedModels) -> Iterator[Placed]:
+def without_ld(models: PublishedModels) -> Iterator[Harmonised]:
     """The models beside a panel of their own variants, which has no genotypes but lets a GWAS be matched."""
     sites = models.sites
     is_placed = sites["pos"].to_numpy() > 0
@@ -59,7 +59,7 @@ def without_ld(models: PublishedModels) -> Iterator[Placed]:
         panel = panel_of_sites(models.path, sites, Path(folder))
         match = match_alleles(panel.genome.sites(sites), panel.sites)
         placed = models.moved_to(sites, models.site, models.tss, np.full(len(sites), np.nan))
-        yield Placed(placed, panel, match.found, match.swapped)
+        yield Harmonised(placed, panel, match.found, match.swapped)
 
 
 def read_covariances(models: PublishedModels, tissue: int, path: Path) -> Covariances:

@@ -22,7 +22,7 @@ SITE_KEY = ("chrom", "pos", "ref", "alt")
 SITE = (*SITE_KEY, "variant_id", "rsid")
 
 
-class _Rows(NamedTuple):
+class _Weights(NamedTuple):
     """One entry for each weight, with its gene, tissue and site by number."""
 
     gene: Array
@@ -65,11 +65,11 @@ class ExportedModels:
         self.tissues = list(tissue_numbers)
         self.sites = _with_unknown_frequencies(pa.concat_tables(new_sites).combine_chunks())
 
-        rows = _Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        rows = _Weights(*(np.concatenate(column) for column in zip(*parts, strict=True)))
         parts.clear()  # Their memory is needed for the sorted copy.
         order = np.argsort(rows.gene, kind="stable")
         order = order[choice.tissue_mask(self.tissues, path)[rows.tissue[order]]]
-        self._rows = _Rows(*(column[order] for column in rows))
+        self._rows = _Weights(*(column[order] for column in rows))
         del rows
         self.gene_ids = [self._genes[at] for at in np.unique(self._rows.gene)]
         self.n_genes = len(self.gene_ids)

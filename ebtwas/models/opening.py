@@ -12,7 +12,7 @@ from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
 from ebtwas.formats.programs.fusion_models import read_fusion
 from ebtwas.formats.programs.predictdb_models import SQLITE, read_predictdb
-from ebtwas.formats.programs.published import GENES, WEIGHTS, Tissue
+from ebtwas.formats.programs.published import GENES, WEIGHTS, PublishedTissue
 from ebtwas.formats.tables.table import Table
 from ebtwas.models.exported import ExportedModels
 from ebtwas.models.interface import PERFORMANCE, Choice, Models
@@ -97,11 +97,11 @@ def _require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
             raise InputError(f"Tissue {name} is in several of the models: {sources}. Rename one, or leave it out.")
 
 
-def _read(file: Path, name: str, method: str | None) -> Tissue:
+def _read(file: Path, name: str, method: str | None) -> PublishedTissue:
     return read_fusion(file, name, method) if file.suffix == ".pos" else read_predictdb(file, name)
 
 
-def _as_tissues(models: Models) -> list[Tissue]:
+def _as_tissues(models: Models) -> list[PublishedTissue]:
     """Our own models in the shape of published ones, so that they can stand beside others."""
     positions = models.gene_positions()
     parts: dict[str, list[tuple[str, *tuple[np.ndarray, ...]]]] = {}
@@ -127,5 +127,5 @@ def _as_tissues(models: Models) -> list[Tissue]:
         columns["gene_id"] = np.repeat(gene_ids, [len(rows) for rows in variants])
         columns |= {"weight": np.concatenate(weights), "marginal_z": np.concatenate(z_scores).astype(np.float32)}
         tables = pa.table(columns, WEIGHTS), pa.Table.from_pylist(genes[tissue], GENES)
-        tissues.append(Tissue(tissue, models.path, models.method, *tables, is_per_sd=False, left_out={}))
+        tissues.append(PublishedTissue(tissue, models.path, models.method, *tables, is_per_sd=False, left_out={}))
     return tissues

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
-from ebtwas.formats.programs.published import Tissue
+from ebtwas.formats.programs.published import PublishedTissue
 from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, gene_models, genotype_sd
 from ebtwas.variants.indexing import numbered
 
@@ -21,12 +21,12 @@ SITE_COLUMNS = ("variant_id", "rsid", "chrom", "pos", "ref", "alt")
 
 
 class PublishedModels:
-    """Their variants may lack positions, and their weights a scale, until `anchoring` has put them on a panel."""
+    """Their variants may lack positions, and their weights a scale, until they are harmonised with a panel."""
 
     caveat = ""
     knows_tss = False
 
-    def __init__(self, path: Path, sources: Sequence[Tissue], method: str | None, choice: Choice) -> None:
+    def __init__(self, path: Path, sources: Sequence[PublishedTissue], method: str | None, choice: Choice) -> None:
         self.path = path
         self.method = method or " and ".join(dict.fromkeys(source.program for source in sources))
         self.tissues = [source.name for source in sources]
@@ -53,7 +53,7 @@ class PublishedModels:
         self.sites = sites.append_column("ploidy", pa.array(np.full(len(sites), 2)))
         self._read_genes(sources, gene_numbers)
 
-    def _chosen(self, source: Tissue, choice: Choice) -> pa.Table:
+    def _chosen(self, source: PublishedTissue, choice: Choice) -> pa.Table:
         """Its weights, with the number of their tissue."""
         weights = source.weights
         if choice.needs_scores:
@@ -67,7 +67,7 @@ class PublishedModels:
             weights = weights.filter(pc.is_in(weights["gene_id"], source.genes["gene_id"].filter(passes)))
         return weights.append_column("tissue", pa.array(np.full(len(weights), self.tissues.index(source.name))))
 
-    def _read_genes(self, sources: Sequence[Tissue], gene_numbers: dict[str, int]) -> None:
+    def _read_genes(self, sources: Sequence[PublishedTissue], gene_numbers: dict[str, int]) -> None:
         self.gene_names: dict[str, str] = {}
         self.gene_kinds: dict[str, str] = {}
         self.tss = np.zeros((len(self.genes), len(sources)), np.int64)  # 0 where a tissue does not give it

@@ -19,7 +19,7 @@ from ebtwas.formats.tables.matrix import read_similarity
 from ebtwas.formats.tables.sample_map import MapRow, donors_in, read_sample_map, unused_tissues
 from ebtwas.formats.tables.sites import read_rsids
 from ebtwas.prepare.donors import DonorFinder, Tissue, folds_from_file, join_tissue, too_small
-from ebtwas.prepare.outside_checks import check_borrowed
+from ebtwas.prepare.external_checks import check_borrowed
 from ebtwas.prepare.tissue_files import group_tissues, pair_covariates
 from ebtwas.settings import FIELDS, READING, Settings, flag_of
 from ebtwas.stats.methods import METHODS

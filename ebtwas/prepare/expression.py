@@ -14,7 +14,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.atomic import atomic_text
 from ebtwas.formats.names import chromosome_key
-from ebtwas.formats.tables.annotation import Annotation, Locus
+from ebtwas.formats.tables.annotation import Annotation, Interval
 from ebtwas.formats.tables.expression import Expression, ExpressionFile, looks_like_counts
 from ebtwas.formats.tables.table import require_unique
 from ebtwas.prepare.ancestry import principal_components
@@ -36,7 +36,7 @@ FACTORS = "hidden factors are added"
 # Normal values pass this once in 500 million. Real genes that do are mostly silent, but for a few donors.
 EXTREME_SDS = 6.0
 MOST_EXTREME = 0.05  # of a tissue's genes
-NOWHERE = Locus("", 0, 0)  # the place of a gene that the annotation lacks
+NOWHERE = Interval("", 0, 0)  # the place of a gene that the annotation lacks
 
 
 def ingest_expression(run: Run, joined: Joined, jobs: int) -> list[str]:
@@ -64,7 +64,7 @@ def _write_expression(run: Run, joined: Joined, jobs: int) -> dict[str, Any]:
     ]
     run_tasks("ingest", "tissues", _ingest_tissue, tasks, jobs)
 
-    loci = [read_table(path, ["gene_id", *Locus._fields]) for path in paths]
+    loci = [read_table(path, ["gene_id", *Interval._fields]) for path in paths]
     genes = gene_table(loci, [tissue.expression for tissue in joined.tissues])
     write_table(genes_path(run), genes)
     used = [read_table(_covariates_beside(path))["values"].to_numpy() for path in paths]
@@ -147,7 +147,7 @@ def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, settings: Sett
     covariates = _with_factors(tissue, values, pcs, settings.hidden_factors, path.parent)
     counts[FACTORS] = covariates.shape[1] - tissue.covariates.shape[1] - pcs.shape[1]
     write_table(_covariates_beside(path), pa.table({"values": covariates.ravel().astype(float)}))
-    columns = {name: [getattr(loci[row], name) for row in order] for name in Locus._fields}
+    columns = {name: [getattr(loci[row], name) for row in order] for name in Interval._fields}
     # Each gene's values are stored as bytes, because lists decode slower.
     packed = pa.array([row.tobytes() for row in values.astype("<f8", copy=False)], pa.large_binary())
     described = {**facts, "n_covariates": covariates.shape[1], "counts": tissue.counts | counts}
@@ -163,7 +163,7 @@ def _has_extreme_value(values: Array) -> bool:
     return len(known) > 0 and bool(np.abs(known - known.mean()).max() > EXTREME_SDS * known.std())
 
 
-def _locus(expression: Expression, row: int, annotation: Annotation | None) -> Locus:
+def _locus(expression: Expression, row: int, annotation: Annotation | None) -> Interval:
     if expression.loci:
         return expression.loci[row]
     if annotation:

@@ -10,8 +10,8 @@ from ebtwas.prepare.ancestry import find_relatives, report_relatives
 from ebtwas.prepare.check import Inputs, Joined, Sources, check
 from ebtwas.prepare.donors import Tissue
 from ebtwas.prepare.expression import ingest_expression
+from ebtwas.prepare.external_checks import models_digest
 from ebtwas.prepare.genotypes import ingest_genotypes
-from ebtwas.prepare.outside_checks import models_digest
 from ebtwas.prepare.summary import ingest_summary
 from ebtwas.settings import Settings
 from ebtwas.store.manifest import earlier_run

@@ -20,10 +20,10 @@ from ebtwas.prepare.summary_source import ingest_source
 from ebtwas.stats.quality.ld_checks import (
     contradictions,
     find_neighbours,
-    misfit,
+    ld_mismatch,
     null_correlation,
     null_products,
-    unlinked_twins,
+    unlinked_pairs,
 )
 from ebtwas.stats.quality.uneven_sizes import evened, is_uneven
 from ebtwas.store.ingested import genes_path
@@ -38,7 +38,7 @@ from ebtwas.workers import run_tasks
 SAMPLED_GENES = 40  # They give some ten thousand distant variants, and take seconds.
 SAMPLED_DISTANCE = 1_000_000  # the usual cis-window
 # A panel is called bad beyond these. One of the study's population stays far below them.
-MOST_MISFIT, MOST_CONTRADICTING, MOST_FREQUENCY_MISFIT = 0.06, 0.03, 0.1
+MOST_MISMATCH, MOST_CONTRADICTING, MOST_FREQUENCY_MISMATCH = 0.06, 0.03, 0.1
 MOST_UNLINKED = 0.25
 LEAST_UNLINKED = 5  # pairs of variants
 MIN_DONORS = 200  # With fewer, a correlation near zero is off by more than 0.07.
@@ -115,7 +115,7 @@ def _survey(run: Run, tissues: list[Tissue], genes: pa.Table, panel: Panel) -> t
     """The tissues' null correlation and the panel's fit, from genes spread over the genome."""
     products = np.zeros((2, len(tissues), len(tissues)))
     excess = np.zeros(2)  # a sum, and the number of its terms
-    twins = np.zeros(3)
+    pairs = np.zeros(3)
     n_removed = n_variants = 0
     sampled = np.unique(np.linspace(0, len(genes) - 1, SAMPLED_GENES).astype(int))
     for gene in genes.take(sampled).to_pylist():
@@ -129,11 +129,11 @@ def _survey(run: Run, tissues: list[Tissue], genes: pa.Table, panel: Panel) -> t
             continue
         z, shares = z[:, known], shares[:, known]
         x = centred_dosages(window[known].read(), panel.n_donors)
-        twins += unlinked_twins(z, x)
+        pairs += unlinked_pairs(z, x)
         neighbours = find_neighbours(x)
         z = evened(z, shares, neighbours)
         removed = contradictions(z, neighbours)
-        excess += misfit(np.where(removed | is_uneven(shares), np.nan, z), neighbours)
+        excess += ld_mismatch(np.where(removed | is_uneven(shares), np.nan, z), neighbours)
         products += null_products(z[:, ~removed], np.abs(pos[known] - gene["start"])[~removed])
         n_removed += int(removed.sum())
         n_variants += len(known)
@@ -141,23 +141,23 @@ def _survey(run: Run, tissues: list[Tissue], genes: pa.Table, panel: Panel) -> t
         "n_donors": panel.n_donors,
         "misfit": max(excess[0] / max(excess[1], 1), 0),
         "contradicting": n_removed / max(n_variants, 1),
-        "unlinked": _unlinked_share(*twins),
+        "unlinked": _unlinked_share(*pairs),
         "frequency_misfit": float(np.median([tissue["frequency_misfit"] for tissue in tissues])),
     }
     return null_correlation(products), fit
 
 
-def _unlinked_share(n_twins: float, n_unlinked: float, n_by_chance: float) -> float:
-    """Of the study's twins, those that the panel does not link; 0 unless they are clearly more than chance gives."""
-    return n_unlinked / n_twins if n_unlinked >= LEAST_UNLINKED + 2 * n_by_chance else 0.0
+def _unlinked_share(n_pairs: float, n_unlinked: float, n_by_chance: float) -> float:
+    """Of the study's pairs in perfect LD, those that the panel does not link; 0 unless clearly more than by chance."""
+    return n_unlinked / n_pairs if n_unlinked >= LEAST_UNLINKED + 2 * n_by_chance else 0.0
 
 
 def _warnings(fit: dict[str, Any], tissues: list[dict[str, Any]]) -> list[str]:
     limits = (
-        ("misfit", MOST_MISFIT, "neighbours' z-scores differ by a variance of {:.2f} more than its LD allows"),
+        ("misfit", MOST_MISMATCH, "neighbours' z-scores differ by a variance of {:.2f} more than its LD allows"),
         ("contradicting", MOST_CONTRADICTING, "{:.0%} of the variants contradict their neighbours"),
         ("unlinked", MOST_UNLINKED, "{:.0%} of the neighbours with one and the same z-score are not in LD in it"),
-        ("frequency_misfit", MOST_FREQUENCY_MISFIT, "{:.0%} of the variants have another frequency"),
+        ("frequency_misfit", MOST_FREQUENCY_MISMATCH, "{:.0%} of the variants have another frequency"),
     )
     warnings = []
     faults = [words.format(fit[name]) for name, most, words in limits if fit[name] > most]

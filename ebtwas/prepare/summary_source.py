@@ -53,7 +53,7 @@ def ingest_source(
                     "n_genes": n_genes,
                     "counts": +tissue.counts,
                     "n_unoriented": matcher.n_unoriented,
-                    "frequency_misfit": matcher.frequency_misfit,
+                    "frequency_misfit": matcher.frequency_mismatch,
                 }
             )
     return described, warnings + _judge_genes(files[0], list(tissues.values()))
@@ -67,7 +67,7 @@ def _spill(
     for file in files:
         tally = Tally()
         for pairs in file.pairs(tally):
-            placed = matcher.place(file, pairs)
+            harmonised = matcher.place(file, pairs)
             names = pairs.chunk.text("tissue") if "tissue" in pairs.chunk else None
             for label in [name] if names is None else names.unique().to_pylist():
                 if label not in tissues:
@@ -75,7 +75,7 @@ def _spill(
                 in_tissue = np.ones(len(pairs.z), bool)
                 if names is not None:
                     in_tissue = pc.equal(names, label).to_numpy(zero_copy_only=False)
-                tissues[label].add(pairs, placed, in_tissue)
+                tissues[label].add(pairs, harmonised, in_tissue)
         file.require_all_pairs(tally)
         warnings += file.losses(tally)
     if not tissues:

@@ -15,7 +15,7 @@ import numpy as np
 from ebtwas.arrays import Array
 from ebtwas.formats.statistics.eqtl import Pairs
 from ebtwas.formats.statistics.sample_sizes import from_few_people
-from ebtwas.formats.tables.annotation import Annotation, Locus
+from ebtwas.formats.tables.annotation import Annotation, Interval
 from ebtwas.stats.quality.uneven_sizes import is_uneven
 from ebtwas.store.statistics import GENES_PER_GROUP, GeneStatistics, variant_keys
 from ebtwas.variants.eqtl import REASONS, PlacedPairs
@@ -51,11 +51,11 @@ class TissueRows:
     def is_empty(self) -> bool:
         return not self._numbers
 
-    def add(self, pairs: Pairs, placed: PlacedPairs, in_tissue: Array) -> None:
+    def add(self, pairs: Pairs, harmonised: PlacedPairs, in_tissue: Array) -> None:
         usable = in_tissue & np.isfinite(pairs.z)
         self.counts["rows read"] += int(in_tissue.sum())
         self.counts["rows dropped: no usable statistic"] += int((in_tissue & ~usable).sum())
-        reasons, numbers = np.unique(placed.reason[usable & (placed.row < 0)], return_counts=True)
+        reasons, numbers = np.unique(harmonised.reason[usable & (harmonised.row < 0)], return_counts=True)
         for reason, count in zip(reasons.tolist(), numbers.tolist(), strict=True):
             self.counts[f"rows dropped: their variants {REASONS[reason]}"] += count
         genes = pairs.chunk.text("gene")
@@ -63,10 +63,10 @@ class TissueRows:
         for gene, size in zip(genes.filter(is_clear).to_pylist(), np.abs(pairs.z[is_clear]).tolist(), strict=True):
             self._strongest[gene] = max(size, self._strongest.get(gene, 0))
 
-        keep = usable & (placed.row >= 0)
+        keep = usable & (harmonised.row >= 0)
         records = np.empty(keep.sum(), RECORD)
         records["gene"] = numbered(genes.filter(keep), self._numbers)
-        for name, values in {"row": placed.row, "z": placed.z, "se": pairs.se, "n": pairs.n}.items():
+        for name, values in {"row": harmonised.row, "z": harmonised.z, "se": pairs.se, "n": pairs.n}.items():
             records[name] = values[keep]
         self.n_matched += len(records)
         if np.isfinite(records["n"]).any():
@@ -125,7 +125,7 @@ class TissueRows:
             keep &= ~faulty
         return records[keep]
 
-    def _locus(self, name: str, sites: Sites, panel: Panel, annotation: Annotation | None) -> Locus:
+    def _locus(self, name: str, sites: Sites, panel: Panel, annotation: Annotation | None) -> Interval:
         annotated = annotation.locus(name) if annotation else None
         if annotated:
             return annotated
@@ -136,7 +136,7 @@ class TissueRows:
         else:
             self.n_placed_by_file += 1
         chromosomes = list(panel.genome.names.values())
-        return Locus(chromosomes[sites.chromosome[0]], tss, tss)
+        return Interval(chromosomes[sites.chromosome[0]], tss, tss)
 
 
 def _statistics(records: Array, sites: Sites) -> GeneStatistics:

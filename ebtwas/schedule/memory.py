@@ -8,7 +8,7 @@ from ebtwas import limits
 from ebtwas.formats.genotypes.calls import MANY_DONORS, hard_calls
 from ebtwas.formats.genotypes.sources import split_into_pieces
 from ebtwas.prepare.check import Joined, Sources
-from ebtwas.prepare.outside_checks import model_files
+from ebtwas.prepare.external_checks import model_files
 from ebtwas.settings import Settings
 from ebtwas.stats.kernels.packed import FEW_ROWS
 from ebtwas.train.plan import BLOCK_CALLS, BLOCK_SLACK, MAX_BLOCK_GENES
@@ -43,7 +43,7 @@ FILE_BYTES = 5
 PACKED_FILE_BYTES = 2
 # and so many while it is read and normalised.
 VALUE_BYTES = 48
-OUTSIDE_FACTOR = 6  # Outside models take up to so many times the room of their files, while they are placed.
+EXTERNAL_FACTOR = 6  # Outside models take up to so many times the room of their files, while they are placed.
 TEXT_SUFFIXES = (".bed", ".tsv", ".txt", ".csv")
 
 
@@ -74,8 +74,8 @@ def gigabytes(joined: Joined | Sources, settings: Settings) -> dict[str, int]:
     merge = n_donors * (n_tissues * (per_sample + MIXUP_SAMPLE_BYTES) + MIXUP_BYTES_PER_DONOR)
     if len(joined.genotypes[0].samples) > n_donors:
         merge += limits.OTHER_DONORS_BYTES
-    outside = sum(file.stat().st_size for path in settings.borrow for file in model_files(Path(path)))
-    needs = {"prepare": max(shard, n_values * VALUE_BYTES, outside * OUTSIDE_FACTOR), "shard": shard, "merge": merge}
+    external = sum(file.stat().st_size for path in settings.borrow for file in model_files(Path(path)))
+    needs = {"prepare": max(shard, n_values * VALUE_BYTES, external * EXTERNAL_FACTOR), "shard": shard, "merge": merge}
     return {job: max(ceil((BASE_BYTES + need) / 2**30), LEAST_GIGABYTES) for job, need in needs.items()}
 
 

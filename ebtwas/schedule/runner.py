@@ -9,9 +9,9 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.prepare.check import Inputs, require_fit_for_summary
+from ebtwas.prepare.external import ensure_external
 from ebtwas.prepare.filter import filter_variants, publish_variants
 from ebtwas.prepare.ingest import ingest
-from ebtwas.prepare.outside import ensure_outside
 from ebtwas.schedule.shards import Shard, write_receipt
 from ebtwas.settings import Settings
 from ebtwas.store.blocks import Block, Gene, block_paths, blocks_of, plan_path, read_block, unfinished, write_block
@@ -21,7 +21,6 @@ from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS
 from ebtwas.store.stages import BORROWING_STAGES, EFFECTS_REVISION, SETS_REVISION, STAGES, stages_of
 from ebtwas.train.assign import assign_block
-from ebtwas.train.carry_over import ensure_carry_over
 from ebtwas.train.cv import cv_block
 from ebtwas.train.fit import fit_block, options_of
 from ebtwas.train.folds import chosen_folds
@@ -30,6 +29,7 @@ from ebtwas.train.heritability import heritability_block
 from ebtwas.train.ols import ols_block
 from ebtwas.train.plan import ensure_plan
 from ebtwas.train.prior import ensure_prior
+from ebtwas.train.transfer import ensure_transfer
 from ebtwas.workers import run_tasks
 
 # Each takes the run, a block, and the methods to compute if the stage has any.
@@ -84,10 +84,10 @@ def run_priors(run: Run, jobs: int) -> None:
 
 def _learn_across_genes(run: Run, stage: str, jobs: int) -> None:
     if run.borrows(stage):
-        ensure_outside(run, jobs)  # first, so that unusable models show at once
+        ensure_external(run, jobs)  # first, so that unusable models show at once
     ensure_prior(run, stage, jobs)
     if run.borrows(stage):
-        ensure_carry_over(run, stage, jobs)
+        ensure_transfer(run, stage, jobs)
 
 
 def _adopt(run: Run, jobs: int) -> Run:
@@ -96,7 +96,7 @@ def _adopt(run: Run, jobs: int) -> Run:
         filter_variants(run, jobs)
         run = _with_plan(run)
         if run.settings.borrow:
-            ensure_outside(run, jobs)
+            ensure_external(run, jobs)
     commit(run)
     return run
 

@@ -28,7 +28,7 @@ MERGE_HOURS = 1
 
 
 @dataclass(frozen=True)
-class Request:
+class JobRequest:
     shards: int
     command: Sequence[str]  # that starts ebtwas on a node
     jobs: int | None = None  # CPUs of the prepare job and of each shard
@@ -39,7 +39,7 @@ class Request:
     dry_run: bool = False
 
 
-def submit(inputs: Inputs, run: Path, settings: Settings, request: Request) -> str:
+def submit(inputs: Inputs, run: Path, settings: Settings, request: JobRequest) -> str:
     """Return the merge job's ID."""
     if not request.dry_run and not shutil.which("sbatch"):
         raise InputError("sbatch is not on the path. Submit from a SLURM login node, or use `ebtwas run`.")
@@ -89,7 +89,7 @@ def _new_folder(logs: Path) -> Path:
             return folder
 
 
-def _write_scripts(folder: Path, inputs: Inputs, run: Path, settings: Settings, request: Request) -> None:
+def _write_scripts(folder: Path, inputs: Inputs, run: Path, settings: Settings, request: JobRequest) -> None:
     def line(*words: object) -> str:
         return shlex.join([*request.command, *map(str, words)])
 

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ebtwas.formats.files import digest
-from ebtwas.prepare.outside_checks import has_changed
+from ebtwas.prepare.external_checks import has_changed
 from ebtwas.schedule.merge import progress_of
 from ebtwas.store.blocks import blocks_of, plan_path, read_plan
 from ebtwas.store.kept import Kept, kept_work

@@ -12,7 +12,7 @@ from ebtwas.arrays import Array
 from ebtwas.compiled import vectorised
 from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design, snp_squares
-from ebtwas.stats.finemap.borrowing.outside import CarryOver, Outside
+from ebtwas.stats.finemap.borrowing.external import External, Transfer
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.kernels.packed import Genotypes, in_float32
 from ebtwas.stats.kernels.projection import project_folds, write_predictions
@@ -31,8 +31,8 @@ class Options:
     inner_folds: int | None = None  # for tuning; None takes the method's own default
     similarity: Array | None = None  # tissues x tissues
     prior: Prior | None = None
-    outside: Outside | None = None  # this gene's models from elsewhere, for `finemap` to borrow from
-    carry_over: CarryOver | None = None  # which it must then have too
+    external: External | None = None  # this gene's models from elsewhere, for `finemap` to borrow from
+    carry_over: Transfer | None = None  # which it must then have too
     max_weights: int = 200
     seed: int = 0
 

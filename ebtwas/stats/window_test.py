@@ -26,7 +26,7 @@ def bounded(pval: Array, window_p: Array) -> Array:
 
 
 def window_p(z: Array, null_correlation: Array, distance: Array, outside_z: Array | None = None) -> Array:
-    """Each tissue's p for any cis effect, from tissues x SNPs of z-scores, and those of any outside predictors.
+    """Each tissue's p for any cis effect, from tissues x SNPs of z-scores, and those of any external predictors.
 
     It is a weighted harmonic mean of p-values, whose small values keep their level under any LD (Wilson 2019). The
     weights go by distance to the TSS, and in equal part by the other tissues.

@@ -136,13 +136,13 @@ def prior_path(run: Run, fold: int | None) -> Path:
     return run.work("fold-priors") / f"fold-{fold}.parquet"
 
 
-def carry_over_path(run: Run, fold: int | None) -> Path:
+def transfer_path(run: Run, fold: int | None) -> Path:
     """None stands for all donors."""
     if fold is None:
         return run.work("carry-over") / "carry-over.parquet"
     return run.work("fold-carry-overs") / f"fold-{fold}.parquet"
 
 
-def outside_path(run: Run, block: int) -> Path:
-    """The outside models of a block's genes, on the run's variants."""
+def external_path(run: Run, block: int) -> Path:
+    """The external models of a block's genes, on the run's variants."""
     return run.work("outside") / f"outside-{block:05d}.parquet"

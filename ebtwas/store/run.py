@@ -23,7 +23,7 @@ from ebtwas.store.parquet import stamps
 from ebtwas.store.stages import EFFECTS_REVISION, OPTIONAL_TABLES, STAGES, current_revision, part_name, publishers
 
 FILE_SETTINGS = [name for name, entry in FIELDS.items() if entry.metadata["kind"] is Path]
-BORROWED = "borrow "  # with the path of some outside models, their name in `Run.inputs`
+BORROWED = "borrow "  # with the path of some external models, their name in `Run.inputs`
 
 
 def hash_of(value: Any) -> str:
@@ -54,7 +54,7 @@ class Run:
         return bool(self.settings.borrow) and any(METHODS[name].borrows for name in self.methods(stage))
 
     def borrowed_input(self, path: str) -> str | None:
-        """A hash of what `ingest` found in these outside models."""
+        """A hash of what `ingest` found in these external models."""
         return self.inputs.get(BORROWED + path)
 
     def revision(self, stage: str, method: str = "") -> str:

@@ -16,7 +16,7 @@ class Stage:
     # A stage with methods keeps each one's results apart, and adds that method's own inputs, settings and revision.
     methods: str = ""  # the setting that lists them
     prior: str = ""  # the stage that learns their prior
-    carry_over: str = ""  # the stage that learns how far they borrow from outside models
+    carry_over: str = ""  # the stage that learns how far they borrow from external models
     revision: int = 1  # Raise it with any change to the stage's results, so that stored ones are not reused.
     revised_for: str = ""  # an option without which the revision before still holds
 

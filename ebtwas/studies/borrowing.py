@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ebtwas.downstream.report.comparison import paired_difference
 from ebtwas.errors import InputError
+from ebtwas.output.report.comparison import paired_difference
 from ebtwas.prepare.check import Inputs
 from ebtwas.schedule.runner import run_all
 from ebtwas.settings import resolve
@@ -15,8 +15,8 @@ from ebtwas.store.blocks import blocks_of, read_plan
 from ebtwas.store.run import Run
 from ebtwas.studies.geuvadis import GEUVADIS, unpack
 from ebtwas.studies.tables import write_table
-from ebtwas.train.carry_over import OutsideModels
 from ebtwas.train.donor_cohort import DonorCohort
+from ebtwas.train.transfer import ExternalModels
 
 
 def run_borrowing(out: Path, every: int, folds: int, jobs: int) -> str:
@@ -50,16 +50,16 @@ def _r2_as_they_are(run: Run) -> pd.Series:
     cohort = DonorCohort(run)
     r2 = {}
     for block in blocks_of(read_plan(run)):
-        models = OutsideModels(run, block)
+        models = ExternalModels(run, block)
         for loaded in cohort.load(block.genes, range(run.settings.folds)):
-            outside = models.of(loaded)
-            if outside is None:
+            external = models.of(loaded)
+            if external is None:
                 continue
             weights = np.zeros((1, len(loaded.indexes)))
-            weights[0, outside.snps] = outside.sd @ outside.weights / np.count_nonzero(outside.sd)
+            weights[0, external.snps] = external.sd @ external.weights / np.count_nonzero(external.sd)
             predicted = None
             for split in loaded.splits:
-                predicted = split.test(outside.snps, split.data, weights, predicted)
+                predicted = split.test(external.snps, split.data, weights, predicted)
             [scores] = Split.scores(loaded.splits, [predicted])
             r2[loaded.gene.gene_id] = 1 - scores.pmse[0] / scores.null_pmse[0]
     return pd.Series(r2, dtype=float)

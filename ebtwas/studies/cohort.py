@@ -52,7 +52,7 @@ class Size:
 
 
 @dataclass(frozen=True)
-class Gene:
+class SimulatedGene:
     gene_id: str
     chrom: str
     tss: int
@@ -62,20 +62,20 @@ class Gene:
 
 
 @dataclass(frozen=True)
-class Genome:
+class SimulatedGenome:
     sites: list[tuple[str, int, str, str]]
     haplotypes: Array  # variants x 2 haplotypes for each training donor, then for each GWAS donor
-    genes: list[Gene]
+    genes: list[SimulatedGene]
 
     def dosage(self, variants: Array | slice) -> Array:
         return self.haplotypes[variants, ::2] + self.haplotypes[variants, 1::2]
 
-    def genetic(self, gene: Gene) -> Array:
+    def genetic(self, gene: SimulatedGene) -> Array:
         """Tissues x all donors."""
         return gene.effects @ self.dosage(gene.causal)
 
 
-def simulate_genome(size: Size, rng: np.random.Generator) -> Genome:
+def simulate_genome(size: Size, rng: np.random.Generator) -> SimulatedGenome:
     sites: list[tuple[str, int, str, str]] = []
     blocks, genes = [], []
     groups = rng.integers(TISSUE_GROUPS, size=size.tissues)
@@ -91,11 +91,13 @@ def simulate_genome(size: Size, rng: np.random.Generator) -> Genome:
             if len(causal):
                 variance = (effects @ (haplotypes[causal, ::2] + haplotypes[causal, 1::2])).var(axis=1).max()
                 effects *= np.sqrt(rng.uniform(*H2_RANGE) / variance)
-            genes.append(Gene(f"GENE{member + 1:05d}", f"chr{number}", int(tss), kind, causal + len(sites), effects))
+            genes.append(
+                SimulatedGene(f"GENE{member + 1:05d}", f"chr{number}", int(tss), kind, causal + len(sites), effects)
+            )
         pairs = rng.choice(ALLELE_PAIRS, len(pos), p=ALLELE_ODDS).tolist()
         sites += [(f"chr{number}", int(at), ref, alt) for at, (ref, alt) in zip(pos, pairs, strict=True)]
         blocks.append(haplotypes)
-    return Genome(sites, np.concatenate(blocks), genes)
+    return SimulatedGenome(sites, np.concatenate(blocks), genes)
 
 
 def _haplotypes(n_snps: int, n_haplotypes: int, rng: np.random.Generator) -> Array:

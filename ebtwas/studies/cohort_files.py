@@ -10,7 +10,14 @@ from ebtwas.arrays import Array
 from ebtwas.formats import bgzf
 from ebtwas.formats.atomic import atomic_folder
 from ebtwas.stats.linear_algebra import unit_rows
-from ebtwas.studies.cohort import N_FACTORS, Genome, Size, simulate_donors, simulate_expression, simulate_genome
+from ebtwas.studies.cohort import (
+    N_FACTORS,
+    SimulatedGenome,
+    Size,
+    simulate_donors,
+    simulate_expression,
+    simulate_genome,
+)
 
 SCORED_DONORS = 500  # unseen ones, whose dosages truth.npz holds. More give a steadier score and a larger file.
 TRAIT_SHARE = 0.05  # of the trait's variance that the causal gene explains. With 2,000 donors its z is about 10.
@@ -43,14 +50,14 @@ def write_cohort(out: Path, size: Size, seed: int, *, with_decoys: bool = False)
     log.say(f"simulate: {size.donors:,} donors, {size.tissues} tissues, {size.genes:,} genes, {len(sites):,} variants")
 
 
-def site_table(genome: Genome) -> pd.DataFrame:
+def site_table(genome: SimulatedGenome) -> pd.DataFrame:
     sites = pd.DataFrame(genome.sites, columns=["chr", "variant_pos", "ref", "alt"])
     sites.insert(0, "variant_id", ["{}_{}_{}_{}_sim".format(*site) for site in genome.sites])
     sites["rs_id"] = [f"rs{number + 1}" for number in range(len(sites))]
     return sites
 
 
-def _write_gtf(path: Path, genome: Genome) -> None:
+def _write_gtf(path: Path, genome: SimulatedGenome) -> None:
     lines = []
     for number, gene in enumerate(genome.genes, 1):
         attributes = f'gene_id "{gene.gene_id}"; gene_type "protein_coding"; gene_name "SIM{number}";'
@@ -75,7 +82,7 @@ def write_vcf(
 
 
 def write_tissues(
-    folder: Path, genome: Genome, size: Size, tissues: list[str], donors: Array, rng: np.random.Generator
+    folder: Path, genome: SimulatedGenome, size: Size, tissues: list[str], donors: Array, rng: np.random.Generator
 ) -> Array:
     """Return which genes are measured in which tissue."""
     gave = simulate_donors(size, rng)
@@ -100,7 +107,7 @@ def write_tissues(
 
 
 def _write_truth(
-    folder: Path, genome: Genome, sites: pd.DataFrame, tissues: list[str], measured: Array, size: Size
+    folder: Path, genome: SimulatedGenome, sites: pd.DataFrame, tissues: list[str], measured: Array, size: Size
 ) -> None:
     ids = sites["variant_id"].to_numpy(str)
     effects = [
@@ -124,7 +131,7 @@ def _write_truth(
 
 def _write_gwas(
     folder: Path,
-    genome: Genome,
+    genome: SimulatedGenome,
     sites: pd.DataFrame,
     tissues: list[str],
     measured: Array,
@@ -155,7 +162,7 @@ def _write_gwas(
         pd.DataFrame(columns).to_csv(folder / name, sep="\t", index=False)
 
 
-def _decoys(genome: Genome, variance: Array, causal: int, dosage: Array) -> tuple[int, list[int]]:
+def _decoys(genome: SimulatedGenome, variance: Array, causal: int, dosage: Array) -> tuple[int, list[int]]:
     """A bystander gene; a variant that is in partial LD with its eQTLs; and one that is in LD with no gene's."""
     n_donors = dosage.shape[1]
     genetic = [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.downstream.figures import new_figure, save
+from ebtwas.output.figures import new_figure, save
 from ebtwas.stats.shrinkage import spectrum as eigen
 from ebtwas.studies.tables import write_table
 from ebtwas.workers import run_tasks

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from ebtwas.downstream.association.associate import Setup, Trait, associate
-from ebtwas.downstream.association.headline import headline
-from ebtwas.downstream.export.export import Request, export
-from ebtwas.downstream.report.comparison import comparison
-from ebtwas.downstream.report.run_page import write_report
+from ebtwas.association.associate import Setup, Trait, associate
+from ebtwas.association.headline import headline
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import result_listing
 from ebtwas.models.trained import RunModels
+from ebtwas.output.export.export import Request, export
+from ebtwas.output.report.comparison import comparison
+from ebtwas.output.report.run_page import write_report
 from ebtwas.schedule.runner import run_all
 from ebtwas.settings import resolve
 from ebtwas.store.manifest import is_vacant

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.downstream.report.comparison import paired_difference
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_file
+from ebtwas.output.report.comparison import paired_difference
 from ebtwas.prepare.check import Inputs
 from ebtwas.schedule.runner import run_all, run_stage
 from ebtwas.settings import resolve

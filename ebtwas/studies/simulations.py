@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.downstream.figures import new_figure, save
+from ebtwas.output.figures import new_figure, save
 from ebtwas.stats.design import make_design
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.training import Options, make_training

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ebtwas.downstream.figures import new_figure, save
 from ebtwas.errors import InputError
 from ebtwas.formats.files import first_bytes
+from ebtwas.output.figures import new_figure, save
 from ebtwas.settings import METHOD_NAMES, Settings
 from ebtwas.studies.tables import write_table
 from ebtwas.train.regress import Fitted, Tables, join_tables, regress

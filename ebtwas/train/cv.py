@@ -14,10 +14,10 @@ from ebtwas.store.blocks import Block, assigned_snps
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
 from ebtwas.train.assign import selection_of
-from ebtwas.train.carry_over import OutsideModels, load_carry_over
 from ebtwas.train.cohort import cohort_of
 from ebtwas.train.fit import options_of
 from ebtwas.train.prior import load_prior
+from ebtwas.train.transfer import ExternalModels, load_transfer
 
 
 def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
@@ -31,8 +31,8 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
         options = [shared] * settings.folds
     borrows = run.borrows("cv") and any(METHODS[name].borrows for name in methods)
     if borrows:
-        options = [replace(part, carry_over=load_carry_over(run, fold)) for fold, part in enumerate(options)]
-    outside = OutsideModels(run, block) if borrows else None
+        options = [replace(part, carry_over=load_transfer(run, fold)) for fold, part in enumerate(options)]
+    external = ExternalModels(run, block) if borrows else None
     needs_selection = not all(METHODS[name].whole_window for name in methods)
     assigned = assigned_snps(run, block) if settings.select_once else {}
     genes = [gene for gene in block.genes if gene.gene_id in assigned or not settings.select_once]
@@ -43,9 +43,9 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
             chosen = [snps for snps, _ in select([split.data for split in loaded.splits], selection)]
         else:
             chosen = [np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, []))] * settings.folds
-        gene_models = outside.of(loaded) if outside else None
-        if outside:
-            options = [replace(part, outside=gene_models) for part in options]
+        gene_models = external.of(loaded) if external else None
+        if external:
+            options = [replace(part, external=gene_models) for part in options]
         window_p = cache(partial(cohort.window_p, loaded))
         scored = np.flatnonzero(np.any([split.data.active for split in loaded.splits], axis=0))
         for name, result in cross_validate(loaded.splits, chosen, methods, options).items():

@@ -99,8 +99,8 @@ class DonorCohort:
         x = centred_dosages(variants, self.variants.n_donors)
         return marginal_z(Training(x, *self.adjusted(self.expression([gene])[0]), np.zeros(len(variants))))
 
-    def window_p(self, loaded: GeneData, outside: Array | None = None) -> Array:
-        """From a gene that is loaded with all its folds. `outside` is predictors x donors, which others have fitted."""
+    def window_p(self, loaded: GeneData, external: Array | None = None) -> Array:
+        """From a gene that is loaded with all its folds. `external` is predictors x donors, fitted elsewhere."""
         splits = [split for split in loaded.splits if isinstance(split, Split)]
         is_scored = np.any([split.held_out for split in splits], axis=0)
         design = self.design.restrict(_usable_donors(is_scored))
@@ -110,9 +110,9 @@ class DonorCohort:
         squares = sum(split.data.squares for split in splits) * (design.dof / fold_dof)[:, None]
         z = z_of(unit_products(y[None], splits[0].data.x)[0], squares, design.dof)
         outside_z = None
-        if outside is not None:
-            outside_squares = snp_squares([design], outside.T.astype(np.float32))[0]
-            outside_z = z_of(y @ outside.T, outside_squares, design.dof)
+        if external is not None:
+            outside_squares = snp_squares([design], external.T.astype(np.float32))[0]
+            outside_z = z_of(y @ external.T, outside_squares, design.dof)
         correlation = y @ y.T
         np.fill_diagonal(correlation, 1)
         return window_p(z, correlation, loaded.data.distance, outside_z)

@@ -20,10 +20,10 @@ from ebtwas.store.blocks import Block, assigned_snps, read_block
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
 from ebtwas.store.stages import STAGES
-from ebtwas.train.carry_over import OutsideModels, load_carry_over
 from ebtwas.train.cohort import cohort_of
 from ebtwas.train.gene_data import GeneData
 from ebtwas.train.prior import load_prior
+from ebtwas.train.transfer import ExternalModels, load_transfer
 
 MIN_INCLUSION = 0.001  # Less likely SNPs are left out of `inclusion`, which would otherwise list every window whole.
 
@@ -62,18 +62,18 @@ def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     tissue_names = np.array(cohort_of(run).tissues, object)
     prior = load_prior(run, None) if any(METHODS[name].learns_prior for name in methods) else None
     options = options_of(run.settings, list(tissue_names), prior)
-    outside = None
+    external = None
     if run.borrows("fit") and any(METHODS[name].borrows for name in methods):
-        outside = OutsideModels(run, block)
-        options = replace(options, carry_over=load_carry_over(run, None))
+        external = ExternalModels(run, block)
+        options = replace(options, carry_over=load_transfer(run, None))
     selected = read_block(run, "assign", "selected", block).to_pydict()
     reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
     rows = {name: Rows(name) for name in STAGES["fit"].tables}
     for loaded, chosen, gene_methods in _genes(run, block, methods):
         gene = loaded.gene.gene_id
         z = marginal_z(loaded.data).astype(np.float32)
-        if outside and any(METHODS[name].borrows for name in gene_methods):
-            options = replace(options, outside=outside.of(loaded))
+        if external and any(METHODS[name].borrows for name in gene_methods):
+            options = replace(options, external=external.of(loaded))
         for method, given, _, outcome in fit_methods(loaded.data, chosen, gene_methods, options):
             if isinstance(outcome, str):
                 fit = {"n_snps": 0, "n_tissues": 0, "reason": outcome or reasons[gene], "tuning": "{}"}

@@ -52,7 +52,7 @@ class SummaryCohort:
         z[:, contradictions(z, neighbours)] = np.nan
         return filled(z, neighbours)
 
-    def window_p(self, loaded: GeneData, outside: Array | None = None) -> Array:
+    def window_p(self, loaded: GeneData, external: Array | None = None) -> Array:
         """From a gene that is loaded with all its folds, whose thinned z-scores add up to the whole."""
         folds = [split.data for split in loaded.splits if isinstance(split, ThinnedSplit)]
         z = sum(fold.z for fold in folds) / np.sqrt(len(folds) * (len(folds) - 1))

@@ -92,7 +92,7 @@ class PairMatcher:
         self.n_unoriented = 0
 
     @property
-    def frequency_misfit(self) -> float:
+    def frequency_mismatch(self) -> float:
         """The share of variants whose frequency is clearly not the panel's."""
         return self._n_far / max(self._n_with_frequency, 1)
 

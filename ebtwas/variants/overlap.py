@@ -15,8 +15,8 @@ from ebtwas.variants.sites import POSITION_BITS
 
 # Two files of one genome build share most of the sparser one's variants. With two builds, under 1% agree by chance.
 MIN_OVERLAP = 0.1
-# Overlap is judged where both files have variants, in stretches of 131 kb. Even an array has dozens in each.
-STRETCH_BITS = 17
+# Overlap is judged where both files have variants, in bins of 131 kb. Even an array has dozens in each.
+BIN_BITS = 17
 
 
 class Overlap:
@@ -24,8 +24,8 @@ class Overlap:
 
     def __init__(self, panel: Panel) -> None:
         self._panel = panel
-        self._stretches = np.unique(panel.sites.locus >> STRETCH_BITS)
-        self._is_covered = np.zeros(len(self._stretches), bool)
+        self._bins = np.unique(panel.sites.locus >> BIN_BITS)
+        self._is_covered = np.zeros(len(self._bins), bool)
         self._spans: dict[int, tuple[int, int]] = {}  # the file's first and last locus on each of our chromosomes
         self._has_position = np.zeros(len(panel), bool)
         self._chromosomes: dict[str, None] = {}  # the file's names, in order
@@ -33,16 +33,16 @@ class Overlap:
         self._example = ""
         self._example_at_a_position = ""
         self.n_variants = 0
-        self.n_nearby = 0  # those in stretches that the panel covers
+        self.n_nearby = 0  # those in bins that the panel covers
 
     def add(self, table: pa.Table, loci: Array) -> Array:
         """Of variants with an id, chrom, pos, ref and alt. Return those that lie at a position of the panel."""
         placed = table["chrom"].filter(pa.array(table["pos"].to_numpy() > 0))
         self._chromosomes |= dict.fromkeys(placed.unique().to_pylist())
         self.n_variants += len(table)
-        stretch = index_in(loci >> STRETCH_BITS, self._stretches)
-        self._is_covered[stretch[stretch >= 0]] = True
-        self.n_nearby += int((stretch >= 0).sum())
+        bins = index_in(loci >> BIN_BITS, self._bins)
+        self._is_covered[bins[bins >= 0]] = True
+        self.n_nearby += int((bins >= 0).sum())
         chromosomes = loci >> POSITION_BITS
         for number in np.unique(chromosomes[loci >= 0]).tolist():
             on_it = loci[chromosomes == number]
@@ -70,7 +70,7 @@ class Overlap:
         n_in_region = 0
         for first, last in self._spans.values():
             in_span = loci[np.searchsorted(loci, first) : np.searchsorted(loci, last, side="right")]
-            n_in_region += int(self._is_covered[index_in(in_span >> STRETCH_BITS, self._stretches)].sum())
+            n_in_region += int(self._is_covered[index_in(in_span >> BIN_BITS, self._bins)].sum())
         return max(n_theirs / max(self.n_nearby + n_unplaced, 1), n_ours / max(n_in_region, 1))
 
     def mismatch(self, file: StatisticsFile, n_matched: int, id_cure: str, build_cure: str) -> InputError:

@@ -9,7 +9,7 @@ from ebtwas.stats.design import make_design
 from ebtwas.stats.heritability import Windows
 from ebtwas.stats.linear_algebra import unit_rows
 from ebtwas.stats.marginals import Marginals
-from ebtwas.stats.quality.ld_checks import find_neighbours, null_correlation, null_products, unlinked_twins
+from ebtwas.stats.quality.ld_checks import find_neighbours, null_correlation, null_products, unlinked_pairs
 from ebtwas.stats.quality.uneven_sizes import evened
 from ebtwas.stats.summary_heritability import summary_heritability, weighted_chi_square_tail
 
@@ -82,6 +82,6 @@ def test_twins_that_the_panel_does_not_link_are_counted():
     rng = np.random.default_rng(4)
     x = np.repeat(linked_dosages(rng, 200, 300, 0).T, 2, axis=1).astype(float)
     z = correlations(x, rng.normal(size=(2, 300))) * np.sqrt(300)
-    n_twins, n_unlinked, by_chance = unlinked_twins(z, x)
+    n_twins, n_unlinked, by_chance = unlinked_pairs(z, x)
     assert n_twins > 80 and n_unlinked == by_chance == 0
-    assert unlinked_twins(z, rng.permuted(x, axis=0))[1] == n_twins
+    assert unlinked_pairs(z, rng.permuted(x, axis=0))[1] == n_twins

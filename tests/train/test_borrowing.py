@@ -9,8 +9,8 @@ from helpers import ebtwas, read_dosages, refused, shell, table, weights
 
 from ebtwas.stats import methods
 from ebtwas.store.manifest import open_run
-from ebtwas.train.carry_over import load_carry_over
 from ebtwas.train.cohort import cohort_of
+from ebtwas.train.transfer import load_transfer
 
 N_LAB = 70
 LAB_TISSUES = ("Tissue_01", "Tissue_02")
@@ -167,7 +167,7 @@ def test_no_fold_learns_from_its_held_out_donors(world, tmp_path, monkeypatch):
         run = open_run(tmp_path / name)
         train = cohort_of(run).design_without(0).train
         fitted = [values for mask, values in seen if mask == train.tobytes()]
-        results.append((fitted, load_carry_over(run, 0), load_carry_over(run, 1)))
+        results.append((fitted, load_transfer(run, 0), load_transfer(run, 1)))
         held_out = np.array(run.record("expression")["donors"])[~train.any(axis=0)]
         for path in expression.iterdir():
             values = pd.read_csv(path, sep="\t")

@@ -17,7 +17,7 @@ from ebtwas.formats.files import first_bytes, open_bytes
 from ebtwas.formats.genotypes.calls import Variant, variant_table
 from ebtwas.formats.genotypes.conventions import R2_DECIMALS, R2_KEYS, imputation_r2, passes
 from ebtwas.formats.genotypes.index import CHUNK_BYTES, PIECE_BYTES, Index, Span, Wanted, index_of, read_spans
-from ebtwas.formats.genotypes.vcf_records import BadRecord, Reading, open_vcf, record_codes
+from ebtwas.formats.genotypes.vcf_records import BadRecord, RecordOptions, open_vcf, record_codes
 
 LARGEST_RECORD = 256 << 20  # A longer one is taken for damage, so that a wrong length cannot fill the memory.
 MAGIC_BYTES = 5  # "BCF" and its version; the length of the header's text follows in four bytes
@@ -69,7 +69,7 @@ class BcfFile:
         else:
             yield from read_spans(self.path, piece)
 
-    def read(self, piece: list[Span] | None, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+    def read(self, piece: list[Span] | None, reading: RecordOptions, counts: Counter[str]) -> Iterator[pa.Table]:
         from ebtwas.formats.genotypes import bcf_fast
 
         names = bcf_fast.Dictionary(self._contigs, self._keys, self._declared, self._float_keys)
@@ -88,7 +88,7 @@ class BcfFile:
             raise bgzf.damaged(self.path, "a record is cut off")
 
     def _parse_slowly(
-        self, records: list[tuple[int, bytes]], reading: Reading, counts: Counter[str]
+        self, records: list[tuple[int, bytes]], reading: RecordOptions, counts: Counter[str]
     ) -> tuple[list[int], pa.Table]:
         origins: list[int] = []
         variants: list[Variant] = []

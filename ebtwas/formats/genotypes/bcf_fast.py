@@ -25,7 +25,7 @@ from ebtwas.formats.genotypes.packing import (
     table_of,
     with_room,
 )
-from ebtwas.formats.genotypes.vcf_records import Reading
+from ebtwas.formats.genotypes.vcf_records import RecordOptions
 
 # BCF's type codes, and the size of an item of each.
 INT8 = 1
@@ -63,7 +63,7 @@ class Dictionary:
     declared: dict[str, set[str]]  # the keys of each of those three
     float_keys: set[str]  # of FORMAT
 
-    def roles(self, reading: Reading) -> Array:
+    def roles(self, reading: RecordOptions) -> Array:
         of_filter = {key: PASSING if passes(key) else OTHER for key in self.declared["FILTER"] | {"PASS"}}
         of_info = dict.fromkeys(self.declared["INFO"], OTHER)
         of_format = {key: GT if key == "GT" else OTHER for key in self.declared["FORMAT"]}
@@ -79,7 +79,7 @@ class Dictionary:
 
 
 def parse(
-    content: bytes, names: Dictionary, n_samples: int, reading: Reading, counts: Counter[str]
+    content: bytes, names: Dictionary, n_samples: int, reading: RecordOptions, counts: Counter[str]
 ) -> tuple[Parsed, int]:
     """The whole records at the start of `content`, and where they end."""
     data = np.frombuffer(content, np.uint8)

@@ -17,7 +17,7 @@ from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
 from ebtwas.formats.files import read_lines
 from ebtwas.formats.genotypes.index import Wanted
-from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, POLYPLOID, Reading
+from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, POLYPLOID, RecordOptions
 from ebtwas.formats.names import PAR_NAMES
 
 PIECE_BYTES = 16 << 20
@@ -29,7 +29,7 @@ SAMPLES_PER_PIECE = 1000
 HARD_CALL_DISTANCE = 0.1  # A dosage further from a whole number has no hard call, as in PLINK 2.
 
 
-class Part(NamedTuple):
+class BgenPart(NamedTuple):
     start: int
     stop: int
     wanted: frozenset[int] | None  # the positions to read, if not all
@@ -63,16 +63,16 @@ class BgenFile:
         except (ValueError, RuntimeError, IndexError, MemoryError, OverflowError) as error:
             raise damaged(self.path, f"the BGEN reader says: {error}") from None
 
-    def pieces(self, wanted: Wanted | None) -> list[Part]:
+    def pieces(self, wanted: Wanted | None) -> list[BgenPart]:
         if wanted is not None:
             positions = frozenset(pos for on_chromosome in wanted.values() for pos in on_chromosome.tolist())
-            return [Part(0, self._n_variants, positions)]
+            return [BgenPart(0, self._n_variants, positions)]
         most = min(FEW_PIECES + len(self.samples) // SAMPLES_PER_PIECE, MAX_PIECES)
         n_pieces = min(math.ceil(self.path.stat().st_size / PIECE_BYTES), most, max(self._n_variants, 1))
         edges = np.linspace(0, self._n_variants, n_pieces + 1).astype(int).tolist()
-        return [Part(start, stop, None) for start, stop in pairwise(edges)]
+        return [BgenPart(start, stop, None) for start, stop in pairwise(edges)]
 
-    def read(self, piece: Part, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+    def read(self, piece: BgenPart, reading: RecordOptions, counts: Counter[str]) -> Iterator[pa.Table]:
         from ebtwas.formats.genotypes.dosage_batch import DosageBatch
 
         batch = DosageBatch(reading.columns, counts)
@@ -115,7 +115,7 @@ class BgenFile:
         return str(name[1:] if len(name) == 2 and name[0] == "0" else name)  # UK Biobank writes 01 and 0X.
 
 
-def _add(batch: Any, variant: Any, chrom: str, reading: Reading, counts: Counter[str]) -> None:
+def _add(batch: Any, variant: Any, chrom: str, reading: RecordOptions, counts: Counter[str]) -> None:
     alleles = [allele.upper() for allele in variant.alleles]
     ref = len(alleles) - 1 if reading.ref_last else 0
     alts = [at for at, allele in enumerate(alleles) if at != ref and allele not in (".", "0", "")]

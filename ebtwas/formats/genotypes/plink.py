@@ -16,7 +16,7 @@ from ebtwas.formats.bgzf import damaged
 from ebtwas.formats.files import read_lines
 from ebtwas.formats.genotypes.conventions import imputation_r2, passes
 from ebtwas.formats.genotypes.index import Wanted
-from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, Reading
+from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, RecordOptions
 from ebtwas.formats.names import PAR_NAMES, chromosome_key
 from ebtwas.formats.tables.numbers import POSITION_DIGITS
 
@@ -42,7 +42,7 @@ class Site(NamedTuple):
     info: str
 
 
-class Part(NamedTuple):
+class PlinkPart(NamedTuple):
     start: int
     stop: int
     total: int  # variants in the file
@@ -98,7 +98,7 @@ class PlinkFiles:
                 return path
         raise InputError(f"{self.path.with_suffix(suffixes[0])} does not exist. Put it beside {self.path.name}.")
 
-    def pieces(self, wanted: Wanted | None) -> list[Part]:
+    def pieces(self, wanted: Wanted | None) -> list[PlinkPart]:
         wanted_positions = {pos for positions in (wanted or {}).values() for pos in positions.tolist()}
         max_alts = 1 if self.path.suffix == ".bed" else MAX_ALTS
         numbers = []  # of the variants at those positions, and of the first of each chromosome
@@ -127,7 +127,9 @@ class PlinkFiles:
         edges = np.linspace(0, total, n_pieces + 1).astype(int).tolist()
         par_codes, x_name = _parts_of_x(chromosomes, mostly_inside_par=inside_par > outside_par)
         only = None if wanted is None else np.array(numbers)
-        return [Part(start, stop, total, multi_allelic, par_codes, x_name, only) for start, stop in pairwise(edges)]
+        return [
+            PlinkPart(start, stop, total, multi_allelic, par_codes, x_name, only) for start, stop in pairwise(edges)
+        ]
 
     def _require_bed_size(self, total: int) -> None:
         if self.path.stat().st_size != BED_HEADER_BYTES + total * math.ceil(len(self.samples) / 4):
@@ -144,7 +146,7 @@ class PlinkFiles:
             offsets = np.r_[0, sizes.cumsum()].astype(np.uintp)
         return pgenlib.PgenReader(bytes(self.path), len(self.samples), total, allele_idx_offsets=offsets)
 
-    def read(self, piece: Part, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+    def read(self, piece: PlinkPart, reading: RecordOptions, counts: Counter[str]) -> Iterator[pa.Table]:
         from ebtwas.formats.genotypes.dosage_batch import DosageBatch
 
         start, stop, total, multi_allelic, par_codes, x_name, only = piece

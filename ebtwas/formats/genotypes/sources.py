@@ -20,7 +20,7 @@ from ebtwas.formats.genotypes.bgen import BgenFile
 from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.plink import PlinkFiles
 from ebtwas.formats.genotypes.vcf import VcfFile
-from ebtwas.formats.genotypes.vcf_records import Reading
+from ebtwas.formats.genotypes.vcf_records import RecordOptions
 from ebtwas.formats.tables.table import require_unique
 
 SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bed", ".pgen", ".bgen")
@@ -38,7 +38,7 @@ class GenotypeFile(Protocol):
 
     def pieces(self, wanted: Wanted | None) -> Sequence[Any]: ...
 
-    def read(self, piece: Any, reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]: ...
+    def read(self, piece: Any, reading: RecordOptions, counts: Counter[str]) -> Iterator[pa.Table]: ...
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Piece:
 
     file: GenotypeFile
     part: Any
-    reading: Reading
+    reading: RecordOptions
 
     def read(self, counts: Counter[str]) -> Iterator[pa.Table]:
         return (batch for batch in self.file.read(self.part, self.reading, counts) if len(batch))
@@ -91,7 +91,7 @@ def split_into_pieces(
     pieces = []
     for file in files:
         column = {sample: index for index, sample in enumerate(file.samples)}
-        reading = Reading(np.array([column[donor] for donor in donors]), use_ds, with_r2, ref_last)
+        reading = RecordOptions(np.array([column[donor] for donor in donors]), use_ds, with_r2, ref_last)
         pieces += [Piece(file, part, reading) for part in file.pieces(wanted)]
     return pieces
 

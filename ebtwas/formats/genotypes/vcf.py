@@ -17,7 +17,7 @@ from ebtwas.formats.files import first_bytes, read_lines
 from ebtwas.formats.genotypes.calls import Variant, variant_table
 from ebtwas.formats.genotypes.conventions import DOSAGE_FIELDS, imputation_r2, passes
 from ebtwas.formats.genotypes.index import Index, Span, Wanted, index_of, read_spans
-from ebtwas.formats.genotypes.vcf_records import BadRecord, Reading, open_vcf, record_codes
+from ebtwas.formats.genotypes.vcf_records import BadRecord, RecordOptions, open_vcf, record_codes
 from ebtwas.formats.tables.numbers import POSITION_DIGITS
 
 FIXED_FIELDS = 9  # CHROM to FORMAT, before the samples
@@ -82,7 +82,9 @@ class VcfFile:
             yield lines + newline
         yield rest + b"\n"
 
-    def read(self, piece: tuple[int, int] | list[Span], reading: Reading, counts: Counter[str]) -> Iterator[pa.Table]:
+    def read(
+        self, piece: tuple[int, int] | list[Span], reading: RecordOptions, counts: Counter[str]
+    ) -> Iterator[pa.Table]:
         from ebtwas.formats.genotypes import vcf_fast
 
         lines_before = 0
@@ -113,7 +115,7 @@ def _samples_of(header: str) -> list[str]:
 
 
 def parse_slowly(
-    lines: list[tuple[int, bytes]], n_samples: int, reading: Reading, counts: Counter[str]
+    lines: list[tuple[int, bytes]], n_samples: int, reading: RecordOptions, counts: Counter[str]
 ) -> tuple[list[int], pa.Table]:
     """The variants of these numbered lines, and the line that each came from."""
     records = [

@@ -27,7 +27,7 @@ from ebtwas.formats.genotypes.packing import (
     table_of,
     with_room,
 )
-from ebtwas.formats.genotypes.vcf_records import Reading
+from ebtwas.formats.genotypes.vcf_records import RecordOptions
 
 TAB = ord("\t")
 NEWLINE = ord("\n")
@@ -70,7 +70,7 @@ NO_CALL = -2.0  # in the place of the dosage of GP=0,0,0
 NUMBER_CHARACTERS = 15  # at most, so that a number's digits are exact in a float64
 
 
-def parse(text: bytes, n_samples: int, reading: Reading, counts: Counter[str]) -> Parsed:
+def parse(text: bytes, n_samples: int, reading: RecordOptions, counts: Counter[str]) -> Parsed:
     """`text` is whole lines."""
     data = np.frombuffer(text, np.uint8)
     lines, packed = _scan(data, n_samples, reading.columns.astype(np.uint32), reading.use_ds)

@@ -34,7 +34,7 @@ class BadRecord(Exception):
 
 
 @dataclass(frozen=True)
-class Reading:
+class RecordOptions:
     columns: Array  # the samples to keep, in the order wanted
     use_ds: bool = True
     with_r2: bool = False
@@ -55,7 +55,9 @@ def open_vcf(path: str) -> Any:
     return cyvcf2.VCF(path)
 
 
-def record_codes(record: Any, chrom: str, n_alts: int, reading: Reading, counts: Counter[str]) -> tuple[Array, int]:
+def record_codes(
+    record: Any, chrom: str, n_alts: int, reading: RecordOptions, counts: Counter[str]
+) -> tuple[Array, int]:
     """Codes (ALT alleles x donors) and the ploidy. A record that is dropped has no rows, and is counted."""
     nothing = np.empty((0, len(reading.columns)), np.int16), 2
     fields = record.FORMAT

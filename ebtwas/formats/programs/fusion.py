@@ -74,7 +74,7 @@ def _data_frame(columns: Sequence[Array]) -> bytes:
     return _list([_vector(column) for column in columns], IS_OBJECT | HAS_ATTRIBUTES) + _pairs(attributes)
 
 
-class ModelWriter:
+class FusionWriter:
     """Writes models on one list of SNPs. `bim` is the six columns of a .bim, with the effect allele first.
 
     All that a gene's tissues share comes last in the file, and is compressed once, as a gzip member of its own.

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ebtwas.errors import InputError, examples
-from ebtwas.formats.programs.published import GENES, WEIGHTS, Tissue
+from ebtwas.formats.programs.published import GENES, WEIGHTS, PublishedTissue
 from ebtwas.formats.programs.rdata import read_rdata
 from ebtwas.formats.tables.numbers import NumberReader
 from ebtwas.formats.tables.table import Table, clean_all
@@ -16,7 +16,7 @@ from ebtwas.formats.tables.table import Table, clean_all
 REQUIRED = ("WGT", "ID", "CHR", "P0", "P1")
 
 
-def read_fusion(path: Path, name: str, method: str | None) -> Tissue:
+def read_fusion(path: Path, name: str, method: str | None) -> PublishedTissue:
     """Each gene gets the model that FUSION would choose, unless `method` names one."""
     rows = _listing(path)
     # FUSION's own lists name a gene twice if it has several probes or introns.
@@ -41,7 +41,7 @@ def read_fusion(path: Path, name: str, method: str | None) -> Tissue:
             weights[column].extend(values)
         genes.append({"gene_id": gene_id, "name": row["ID"], "tss": row["tss"], **scores})
     tables = pa.table(weights, WEIGHTS), pa.Table.from_pylist(genes, GENES)
-    return Tissue(name, path, "FUSION", *tables, is_per_sd=True, left_out=left_out)
+    return PublishedTissue(name, path, "FUSION", *tables, is_per_sd=True, left_out=left_out)
 
 
 def listed_files(path: Path) -> list[Path]:

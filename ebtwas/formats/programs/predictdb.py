@@ -24,7 +24,7 @@ CREATE TABLE extra (
 """
 
 
-class ModelWriter:
+class PredictDbWriter:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
@@ -35,11 +35,11 @@ class ModelWriter:
 
 
 @contextmanager
-def model_file(path: Path) -> Iterator[ModelWriter]:
+def model_file(path: Path) -> Iterator[PredictDbWriter]:
     try:
         with closing(sqlite3.connect(path)) as connection:
             connection.executescript(TABLES)
-            yield ModelWriter(connection)
+            yield PredictDbWriter(connection)
             connection.execute("CREATE INDEX weights_gene ON weights (gene)")
             connection.commit()
     except sqlite3.OperationalError as error:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
-from ebtwas.formats.programs.published import GENES, WEIGHTS, Tissue
+from ebtwas.formats.programs.published import GENES, WEIGHTS, PublishedTissue
 from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.sites import parse_ids
 from ebtwas.formats.tables.table import Table
@@ -24,7 +24,7 @@ COVARIANCE_COLUMNS = ("GENE", "RSID1", "RSID2", "VALUE")
 SHARED_COVARIANCE = "covariance.txt.gz"
 
 
-def read_predictdb(path: Path, name: str) -> Tissue:
+def read_predictdb(path: Path, name: str) -> PublishedTissue:
     weights, extra = _read_tables(path)
     values = pd.to_numeric(weights["weight"], errors="coerce").to_numpy(float)
     is_faulty = ~np.isfinite(values) | weights[["gene", "ref_allele", "eff_allele"]].isna().any(axis=1).to_numpy()
@@ -51,7 +51,7 @@ def read_predictdb(path: Path, name: str) -> Tissue:
     genes |= {"tss": np.zeros(len(extra), int), "n_samples": np.full(len(extra), np.nan)}
     for ours, theirs in SCORES.items():
         genes[ours] = pd.to_numeric(extra.reindex(columns=[theirs])[theirs], errors="coerce").to_numpy(float)
-    return Tissue(name, path, "PredictDB", table, pa.table(genes, GENES), is_per_sd=False, left_out=left_out)
+    return PublishedTissue(name, path, "PredictDB", table, pa.table(genes, GENES), is_per_sd=False, left_out=left_out)
 
 
 def _read_tables(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:

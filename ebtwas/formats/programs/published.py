@@ -31,7 +31,7 @@ GENES = pa.schema(
 
 
 @dataclass(frozen=True)
-class Tissue:
+class PublishedTissue:
     name: str
     path: Path
     program: str

@@ -271,9 +271,9 @@ def _prefer_named_statistic(columns: Columns) -> None:
 def _refuse_repeated_names(columns: Columns) -> None:
     labels = columns.labels
     for role, at in columns.at.items():
-        twins = [
+        namesakes = [
             other for other, name in enumerate(labels) if name == labels[at] and other not in columns.named.values()
         ]
-        if role not in columns.named and any(not columns.cells(other).equals(columns.cells(at)) for other in twins):
+        if role not in columns.named and any(not columns.cells(other).equals(columns.cells(at)) for other in namesakes):
             cure = f"Rename one, or give {flag(role)}" if ROLES[role].option else "Rename one"
             raise InputError(f"{columns.path} has two columns named like '{columns.header[at]}'. {cure}.")

@@ -45,7 +45,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Rows:
+class StatisticsRows:
     chunk: Chunk
     z: Array  # of the effect allele; NaN where a row has no usable statistic
     n: Array  # NaN where it is not known
@@ -152,7 +152,7 @@ class StatisticsFile:
             "if a column counts people."
         )
 
-    def read(self, tally: Tally) -> Iterator[Rows]:
+    def read(self, tally: Tally) -> Iterator[StatisticsRows]:
         traits: set[str] = set()
         for chunk in self._source.read(self._at):
             tally.counts["rows read"] += len(chunk)
@@ -167,7 +167,7 @@ class StatisticsFile:
                 n = self.size.read(chunk)
                 scores = self.z.read(chunk, n)
                 tally.add(scores.z, scores.n_strong_lost)
-                yield Rows(chunk, scores.z, n)
+                yield StatisticsRows(chunk, scores.z, n)
 
     def _require_one_trait(self, traits: set[str]) -> None:
         if len(traits) > 1:

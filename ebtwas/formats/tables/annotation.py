@@ -28,7 +28,7 @@ COLUMNS = {
 STRANDS = {"+": "+", "1": "+", "+1": "+", "-": "-", "-1": "-"}
 
 
-class Locus(NamedTuple):
+class Interval(NamedTuple):
     """The interval that the cis window extends; `start` equals `end` for a TSS."""
 
     chrom: str
@@ -36,12 +36,12 @@ class Locus(NamedTuple):
     end: int
 
 
-def bed_locus(path: Path, line: int, chrom: str, start: int, end: int) -> Locus:
+def bed_locus(path: Path, line: int, chrom: str, start: int, end: int) -> Interval:
     if start > end or not chrom:
         raise InputError(f"{path}, line {line}: '{chrom}' {start}-{end} is no interval. Give chromosome, start, end.")
     if end - start <= 1:  # One base is a TSS.
-        return Locus(chrom, end, end)
-    return Locus(chrom, start, end)
+        return Interval(chrom, end, end)
+    return Interval(chrom, start, end)
 
 
 @dataclass
@@ -79,13 +79,13 @@ class Annotation:
         elif not known.is_gene and known.chrom == feature.chrom:  # With no gene line, the gene spans its parts.
             known.start, known.end = min(known.start, feature.start), max(known.end, feature.end)
 
-    def _locus(self, feature: _Feature) -> Locus:
+    def _locus(self, feature: _Feature) -> Interval:
         if feature.strand in ("+", "-"):
             tss = min(feature.start + 1, feature.end) if feature.strand == "+" else feature.end
-            return Locus(feature.chrom, tss, tss)
+            return Interval(feature.chrom, tss, tss)
         return bed_locus(self.path, feature.line, feature.chrom, feature.start, feature.end)
 
-    def locus(self, gene: str) -> Locus | None:
+    def locus(self, gene: str) -> Interval | None:
         key = without_version(gene)
         feature = self._genes.get(key)
         if feature and key in self._conflicts:

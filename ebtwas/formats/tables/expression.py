@@ -14,7 +14,7 @@ from ebtwas import limits
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.files import first_bytes
-from ebtwas.formats.tables.annotation import Locus, bed_locus
+from ebtwas.formats.tables.annotation import Interval, bed_locus
 from ebtwas.formats.tables.numbers import NumberReader
 from ebtwas.formats.tables.table import CHROMOSOME_LABELS, GCT_VERSIONS, Row, Table, clean, label, require_unique
 
@@ -41,7 +41,7 @@ DESCRIPTIONS = (
 @dataclass(frozen=True)
 class Expression:
     genes: list[str]
-    loci: list[Locus] | None
+    loci: list[Interval] | None
     values: Array  # genes x samples, NaN where missing
 
 
@@ -145,14 +145,14 @@ class ExpressionFile:
         columns = zip(*top, strict=True)
         return {name: list(column) for name, column in zip(names, columns, strict=False)}
 
-    def _locus(self, line: int, cells: list[str], numbers: NumberReader) -> Locus:
+    def _locus(self, line: int, cells: list[str], numbers: NumberReader) -> Interval:
         if self._has_exons:
             return self._tss_of_exons(line, cells, numbers)
         chrom, start, end = cells[self._chrom_column : self._gene_column]
         interval = numbers.position(start, line, "start"), numbers.position(end, line, "end")
         return bed_locus(self.path, line, clean(chrom), *interval)
 
-    def _tss_of_exons(self, line: int, cells: list[str], numbers: NumberReader) -> Locus:
+    def _tss_of_exons(self, line: int, cells: list[str], numbers: NumberReader) -> Interval:
         """Only the exons on the first chromosome count, since a pseudo-autosomal gene lists both X and Y."""
         exon_cells = cells[self._chrom_column : self._chrom_column + len(FEATURE_COUNTS)]
         chroms, starts, ends, strands = (clean(cell).split(";") for cell in exon_cells)
@@ -185,7 +185,7 @@ class ExpressionFile:
             rows = self._parquet_rows(parquet)
         genes: list[str] = []
         lines: list[int] = []
-        loci: list[Locus] = []
+        loci: list[Interval] = []
         parts: list[Array] = []
         batch_size = 1  # The first row goes alone, to show the decimal mark.
         while batch := list(islice(rows, batch_size)):

@@ -19,8 +19,8 @@ from ebtwas.stats.quality.ld_checks import MEDIAN_CHI_SQUARE
 EFFECT_VARIANCES = (12.0, 50.0, 200.0)  # in units of z^2: from barely visible to strong, each equally likely
 LEAD_RIDGE = 0.01  # The other leads' effects have a wide prior, which only keeps near twins apart.
 # Even perfect twins in a panel differ in a GWAS, by rounding and by about 5% of z for imputation and missing people.
-TWIN_NOISE = 0.01
-TWIN_NOISE_SHARE = 0.002
+TIGHT_LD_NOISE = 0.01
+TIGHT_LD_NOISE_SHARE = 0.002
 # A panel of k founders has correlations with errors of variance 1 / k, and a twin error of about half that.
 ERROR_FACTOR = 2.0
 LD_REACH = 750_000  # bases. Further LD, as in the MHC or an inversion, is kept where the panel shows it clearly.
@@ -53,7 +53,7 @@ class Evidence:
 
     def conditional_z(self) -> Array:
         """As a conditional analysis gives it, with the panel's LD taken as exact."""
-        return self.residual / np.sqrt(self.free + TWIN_NOISE)
+        return self.residual / np.sqrt(self.free + TIGHT_LD_NOISE)
 
     def lbf(self, inflation: Array | float) -> Array:
         variance = self.free * inflation + self.noise
@@ -92,16 +92,16 @@ class _Fit:
 
 
 class Search:
-    """`twin_error` says how much worse the panel fits the GWAS than its size explains."""
+    """`tight_ld_error` says how much worse the panel fits the GWAS than its size explains."""
 
-    def __init__(self, candidates: Candidates, twin_error: float) -> None:
+    def __init__(self, candidates: Candidates, tight_ld_error: float) -> None:
         self._candidates = candidates
         self._z = candidates.z
         self._log_prior = candidates.log_prior
-        self._twin_error = twin_error
+        self._tight_ld_error = tight_ld_error
         self._columns: dict[int, Array] = {}
         # The variance of a correlation's error.
-        self.ld_error = 1 / candidates.unit.shape[1] + ERROR_FACTOR * twin_error
+        self.ld_error = 1 / candidates.unit.shape[1] + ERROR_FACTOR * tight_ld_error
 
     def correlations(self, candidate: int) -> Array:
         """With every candidate. Far away, a weak one is only the panel's chance, and is taken to be 0."""
@@ -138,10 +138,10 @@ class Search:
         panel_noise = (
             free * self.ld_error * ((fit.effects**2 - distant_effects) @ (fit.believed != 0) + distant_effects.sum())
         )
-        twin_noise = TWIN_NOISE + (TWIN_NOISE_SHARE + ERROR_FACTOR * self._twin_error) * fitted**2
+        tight_ld_noise = TIGHT_LD_NOISE + (TIGHT_LD_NOISE_SHARE + ERROR_FACTOR * self._tight_ld_error) * fitted**2
         # A gene that is a sum of distant leads owes its z to the panel's chance correlations too.
         belief_noise = (1 - free) * (fitted - self._z[leads] @ fit.regression) ** 2
-        return Evidence(self._z - fitted, free, panel_noise + twin_noise + belief_noise)
+        return Evidence(self._z - fitted, free, panel_noise + tight_ld_noise + belief_noise)
 
     def parts(self, leads: list[int], rows: Array) -> Array:
         """Leads x rows: how much of each of these candidates' z each lead explains."""

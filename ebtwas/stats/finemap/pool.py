@@ -10,7 +10,7 @@ from ebtwas.stats.kernels.packed import Genotypes, PackedCalls, some_snps
 
 @dataclass(frozen=True)
 class Pool:
-    """Twins, which have the same calls, share a column, so that the work on them is done once."""
+    """SNPs with the same calls share a column, so that the work on them is done once."""
 
     snps: Array  # indexes into the window
     columns: Array  # of each SNP

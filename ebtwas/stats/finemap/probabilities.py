@@ -23,7 +23,7 @@ from ebtwas.stats.training import CredibleSet, FineMapping
 
 LEVEL = 0.95  # of a credible set, as is usual
 PURITY = 0.5  # the least |r| within a set; looser ones say nothing of where the effect lies
-RIVAL_R2 = 0.5  # Below this r^2 with the lead, tempering fades: such a SNP cannot stand for the same effect.
+SAME_SIGNAL_R2 = 0.5  # Below this r^2 with the lead, tempering fades: such a SNP cannot stand for the same effect.
 LEAST_R2 = 0.02  # Below this, too little of it is left to be worth the time.
 LEAST_CONTRAST = 1e-4  # The floor on d'd keeps SNPs in perfect LD with the lead from giving 0 / 0.
 LD_DONORS = 2500  # They give a correlation to 0.02 or better.
@@ -57,12 +57,12 @@ class WindowLD:
     def contrast_left(self, lead: int, gains: Array) -> Array:
         """For each SNP, the share of its contrast with `lead` that a background with these `gains` leaves."""
         r = (self.unit @ self.unit[self.columns[lead]])[self.columns]
-        rivals = np.flatnonzero(r**2 > LEAST_R2)
-        r = r[rivals]
-        contrasts = self.with_features(rivals) - self.with_features(np.array([lead])) * np.sign(r)
+        linked = np.flatnonzero(r**2 > LEAST_R2)
+        r = r[linked]
+        contrasts = self.with_features(linked) - self.with_features(np.array([lead])) * np.sign(r)
         taken = gains.astype(np.float32) @ contrasts**2 / np.maximum(2 - 2 * np.abs(r), LEAST_CONTRAST)
         left = np.ones(len(self.columns))
-        left[rivals] -= np.minimum(taken, gains.max()) * np.minimum(r**2 / RIVAL_R2, 1)
+        left[linked] -= np.minimum(taken, gains.max()) * np.minimum(r**2 / SAME_SIGNAL_R2, 1)
         return left
 
 

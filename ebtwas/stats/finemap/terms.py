@@ -32,7 +32,7 @@ NEGLIGIBLE = 1e-4
 # The SNPs that a term keeps in play after its one scan of the window: the likeliest, and a sample that stands for all
 # the rest. More follow the window more closely, but slow every refit.
 POOL = 128
-LEAST_POOL = 16  # A narrowed pool keeps a few rivals, so that a refit can still change its lead SNP.
+LEAST_POOL = 16  # A narrowed pool keeps a few candidates, so that a refit can still change its lead SNP.
 SURE_LBF = 2.0  # Few windows without an effect reach it.
 TIE = 1e-3  # SNPs in perfect LD differ by float32 rounding, so probabilities within this share count as equal.
 

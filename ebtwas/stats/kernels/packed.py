@@ -20,9 +20,9 @@ from ebtwas.stats.kernels.lanes import LANES, add, aligned_zeros, load, store
 MISSING = 3  # The codes 0, 1 and 2 count alleles.
 LOW_BITS = 0x55555555  # This marks the lower bit of each call in a word.
 FEW_ROWS = 3  # These are multiplied out, since they would leave most lanes empty.
-# Twins are sought among this many SNPs or more, in this many donors or fewer, and used if this share or less is left.
+# Repeated SNPs are sought among so many SNPs or more, in so many donors or fewer, and used if at most this share stays.
 MANY_SNPS = 500
-DONORS_WITH_TWINS = 5000
+DONORS_WITH_REPEATS = 5000
 WORTHWHILE_SHARE = 0.85
 TILE = 256  # So many SNPs are transposed at once. A cache line of each makes 16 kB, which fits the first-level cache.
 TABLE = 269  # A table has 256 entries, and a gap that keeps four tables from competing for the same cache lines.
@@ -95,7 +95,7 @@ class PackedCalls:
 
         Among some hundreds of people, nearly half of a window's SNPs repeat another.
         """
-        if self.shape[1] < MANY_SNPS or self.n_donors > DONORS_WITH_TWINS:
+        if self.shape[1] < MANY_SNPS or self.n_donors > DONORS_WITH_REPEATS:
             return None
         rows = np.column_stack([self.by_snp, self.scale.view(np.uint32)])
         multipliers = np.random.default_rng(0).integers(1 << 63, size=rows.shape[1], dtype=np.uint64)

@@ -23,10 +23,10 @@ REVERSAL_ALLOWANCE = 0.1  # times the pair's larger z^2: the relative rise in th
 OUTLIER_ALLOWANCE = 2  # times the tissue's largest z^2: the rise in OUTLIER_CHI_SQUARE
 
 MEDIAN_CHI_SQUARE = 0.455  # of the null distribution, with one degree of freedom
-MAX_SQUARED_GAP = 25  # A gap between z-scores counts as at most 5, so that a few wild pairs cannot rule the misfit.
-TWIN_R2 = 0.95  # Such SNPs share nearly every effect, so only an error can part their z-scores.
+MAX_SQUARED_GAP = 25  # A gap between z-scores counts as at most 5, so that a few wild pairs cannot rule the sum.
+TIGHT_R2 = 0.95  # Such SNPs share nearly every effect, so only an error can part their z-scores.
 SAME_Z = 1e-3  # Two z-scores within this share of each other differ by rounding at most.
-PSEUDO_SQUARES = 200  # of z^2 without any error, so that a few weak twins condemn no panel
+PSEUDO_SQUARES = 200  # of z^2 without any error, so that a few weak pairs condemn no panel
 NULL_Z = 3.5  # Only 1 in 2,000 null z-scores lies beyond, so leaving those out hardly narrows their distribution.
 NULL_DISTANCE = 400_000  # bases from the TSS. Further out there are fewer weak effects, but also fewer SNPs.
 LEAST_FAR_SHARE = 0.25  # of the weak SNPs. Fewer far ones would be too noisy, so the near ones then count too.
@@ -104,7 +104,7 @@ def filled(z: Array, neighbours: Neighbours) -> Array:
     return np.nan_to_num(result)
 
 
-def misfit(z: Array, neighbours: Neighbours) -> Array:
+def ld_mismatch(z: Array, neighbours: Neighbours) -> Array:
     """How much further weak z-scores lie from their closest neighbour's than LD allows, in units of z^2.
 
     `z` is tissues x SNPs, with NaN where missing. The result is [sum, number of z-scores], to be added up over genes.
@@ -118,33 +118,33 @@ def misfit(z: Array, neighbours: Neighbours) -> Array:
     return np.array([excess[weak].sum(dtype=float), weak.sum()])
 
 
-def twin_error(z: Array, neighbours: Neighbours) -> float:
-    """How much the z-scores of SNPs that are near twins in the panel differ, as a share of their z^2, and at least 0.
+def tight_ld_error(z: Array, neighbours: Neighbours) -> float:
+    """How much the z-scores of SNPs in near-perfect LD differ, as a share of their z^2, and at least 0.
 
     `z` has one entry a SNP, and NaN where missing. The panel's own population gives 0, and a foreign one 0.01 or more.
     """
     other, r = z[neighbours.index], neighbours.r
-    are_twins = (r * r > TWIN_R2) & ~np.isnan(z * other)
+    is_pair = (r * r > TIGHT_R2) & ~np.isnan(z * other)
     # Their own LD allows 1 - r^2, and real effects add about as much again.
     excess = (z - r * other) ** 2 - 2 * (1 - r * r)
-    return max(float(excess[are_twins].sum() / (np.maximum(z * z, other * other)[are_twins].sum() + PSEUDO_SQUARES)), 0)
+    return max(float(excess[is_pair].sum() / (np.maximum(z * z, other * other)[is_pair].sum() + PSEUDO_SQUARES)), 0)
 
 
-def unlinked_twins(z: Array, x: Array) -> Array:
-    """Count the adjacent SNPs that have one |z| in every tissue, and so are twins in the study.
+def unlinked_pairs(z: Array, x: Array) -> Array:
+    """Count the adjacent SNPs that have one |z| in every tissue, and so are in perfect LD in the study.
 
-    `z` is tissues x SNPs, with NaN where missing, and `x` the panel's dosages. The result is [twins, those of them that
-    the panel does not link, twins by chance or by rounding], to be added up over genes.
+    `z` is tissues x SNPs, with NaN where missing, and `x` the panel's dosages. The result is [pairs, those of them that
+    the panel does not link, pairs by chance or by rounding], to be added up over genes.
     """
     size = np.abs(z)
 
-    def are_twins(step: int) -> Array:
+    def is_pair(step: int) -> Array:
         other = np.roll(size, -step, axis=1)
         return (np.minimum(size, other) > 1).any(axis=0) & ~(np.abs(size - other) > SAME_Z * size).any(axis=0)
 
-    twins = np.flatnonzero(are_twins(1)[:-1])
-    r = np.vecdot(unit_rows(x[:, twins].T), unit_rows(x[:, twins + 1].T))
-    return np.array([len(twins), (r * r < LEAST_R2).sum(), are_twins(z.shape[1] // 2).sum()])
+    pairs = np.flatnonzero(is_pair(1)[:-1])
+    r = np.vecdot(unit_rows(x[:, pairs].T), unit_rows(x[:, pairs + 1].T))
+    return np.array([len(pairs), (r * r < LEAST_R2).sum(), is_pair(z.shape[1] // 2).sum()])
 
 
 def null_products(z: Array, distance: Array) -> Array:

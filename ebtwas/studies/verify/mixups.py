@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ebtwas.downstream.report.mending import write_mending_map
-from ebtwas.downstream.report.mixups import mixups
+from ebtwas.evaluation.mixups import mixups
+from ebtwas.output.report.relabelling import write_relabelling
 from ebtwas.prepare.check import Inputs
 from ebtwas.studies.verify.checks import Check, Failures
 from ebtwas.studies.verify.models import train
@@ -26,10 +26,10 @@ def check_mixups(world: World, jobs: int, **flags: object) -> Iterator[Check]:
     reported = {(mixup.tissue, mixup.sample) for mixup in found}
     yield Failures("reports of a sound sample", len(reported - set(truth)), len(found), INNOCENT_SHARE)
     yield Failures("faulty samples that are missed", len(set(truth) - reported), len(truth), MISSED_SHARE)
-    sample_map = write_mending_map(run, found, world.folder / "report.html")
+    sample_map = write_relabelling(run, found, world.folder / "report.html")
     left, _ = mixups(train(world, "mended", inputs, jobs, methods=["ls"], sample_map=sample_map, **flags))
     yield Failures(
-        "samples that fit another donor after mending",
+        "samples that fit another donor after relabelling",
         sum(bool(mixup.donor) for mixup in left),
         len(found),
         INNOCENT_SHARE,

@@ -12,7 +12,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from scipy.stats import beta
 
-from ebtwas.downstream.figures import new_figure, save
+from ebtwas.output.figures import new_figure, save
 from ebtwas.studies.verify.checks import Calibration, Check, Level, Ratio
 
 Colours = Mapping[str, Any]  # by scenario

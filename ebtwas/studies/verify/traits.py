@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.downstream.association.associate import Setup, Trait, prepare, test_trait
+from ebtwas.association.associate import Setup, Trait, prepare, test_trait
 from ebtwas.models.trained import RunModels
 from ebtwas.store.run import Run
 from ebtwas.studies.cohort_files import trait_z

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ebtwas.arrays import Array
 from ebtwas.stats.design import covariate_basis
-from ebtwas.studies.cohort import CIS_WINDOW, Gene, Genome, Size, simulate_genome
+from ebtwas.studies.cohort import CIS_WINDOW, SimulatedGene, SimulatedGenome, Size, simulate_genome
 from ebtwas.studies.cohort_files import site_table, write_tissues, write_vcf
 
 UNSEEN = 4000  # people. They give the GWAS, the panel, and the truth about predictions.
@@ -119,7 +119,7 @@ def _centred(values: Array, index: pd.MultiIndex) -> pd.DataFrame:
     return pd.DataFrame((values - values.mean(axis=1, keepdims=True)).astype(np.float32), index)
 
 
-def _of_kind(genome: Genome, kind: str, rng: np.random.Generator) -> tuple[Genome, Array]:
+def _of_kind(genome: SimulatedGenome, kind: str, rng: np.random.Generator) -> tuple[SimulatedGenome, Array]:
     """The genome of such people, with the heritabilities that it had, and who of them is haploid."""
     haplotypes = genome.haplotypes.copy()
     n_people = haplotypes.shape[1] // 2
@@ -141,16 +141,19 @@ def _of_kind(genome: Genome, kind: str, rng: np.random.Generator) -> tuple[Genom
         haplotypes = np.logical_xor.accumulate(rng.random(haplotypes.shape, np.float32) < switch[:, None]).view(
             np.uint8
         )
-    changed = Genome(sites, haplotypes, genes)
+    changed = SimulatedGenome(sites, haplotypes, genes)
 
-    def rescaled(gene: Gene) -> Gene:
+    def rescaled(gene: SimulatedGene) -> SimulatedGene:
         before, after = (each.genetic(gene).std(axis=1).max() for each in (genome, changed))
         return replace(gene, effects=gene.effects * before / after) if after else gene
 
     return replace(changed, genes=[rescaled(gene) for gene in genes]), is_haploid
 
 
-def _null_genes(genome: Genome, count: int, rng: np.random.Generator) -> list[Gene]:
+def _null_genes(genome: SimulatedGenome, count: int, rng: np.random.Generator) -> list[SimulatedGene]:
     places = [genome.sites[at] for at in np.sort(rng.integers(len(genome.sites), size=count))]
     nothing = np.empty(0, int), np.empty((len(genome.genes[0].effects), 0))
-    return [Gene(f"NULL{number:05d}", chrom, pos, "null", *nothing) for number, (chrom, pos, *_) in enumerate(places)]
+    return [
+        SimulatedGene(f"NULL{number:05d}", chrom, pos, "null", *nothing)
+        for number, (chrom, pos, *_) in enumerate(places)
+    ]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from ebtwas.errors import InputError
 from ebtwas.formats import bgzf, line_ranges
 from ebtwas.formats.genotypes import plink, vcf, vcf_fast
-from ebtwas.formats.genotypes.vcf_records import Reading
+from ebtwas.formats.genotypes.vcf_records import RecordOptions
 from ebtwas.prepare import genotypes as ingest_genotypes
 from ebtwas.stats.quality.pruning import prune
 
@@ -88,8 +88,8 @@ def test_fast_path_equals_cyvcf2(rows, order, n_kept, crlf):
         for n, row in enumerate(rows)
     ]
     columns, fast_counts, slow_counts = np.array(order[:n_kept]), Counter(), Counter()
-    fast = vcf_fast.parse(b"\n".join(lines) + b"\n", 7, Reading(columns), fast_counts)
-    _, slow = vcf.parse_slowly(list(enumerate(lines)), 7, Reading(columns), slow_counts)
+    fast = vcf_fast.parse(b"\n".join(lines) + b"\n", 7, RecordOptions(columns), fast_counts)
+    _, slow = vcf.parse_slowly(list(enumerate(lines)), 7, RecordOptions(columns), slow_counts)
     assert not fast.declined and +fast_counts == +slow_counts
     pd.testing.assert_frame_equal(fast.variants.to_pandas(), slow.to_pandas())
 
@@ -125,8 +125,8 @@ def test_any_format_is_read_as_cyvcf2_reads_it(tmp_path_factory, kind, records, 
     text = vcf_text("abc", sites, ["1"]).replace("#CHROM", f'{declared}##FILTER=<ID=q10,Description="">\n#CHROM')
     (path := tmp_path_factory.mktemp("any") / "a.vcf").write_text(text)
     lines, counts = list(enumerate(text.encode().splitlines())), Counter()
-    _, expected = vcf.parse_slowly(lines, 3, Reading(np.arange(3), use_ds), counts)
-    assert not vcf_fast.parse(lines[-1][1] + b"\n", 3, Reading(np.arange(3), use_ds), Counter()).declined
+    _, expected = vcf.parse_slowly(lines, 3, RecordOptions(np.arange(3), use_ds), counts)
+    assert not vcf_fast.parse(lines[-1][1] + b"\n", 3, RecordOptions(np.arange(3), use_ds), Counter()).declined
     variants, _, found = read(path if kind == "vcf" else converted(path, kind), use_ds)
     pd.testing.assert_frame_equal(variants, expected.to_pandas())
     assert +found == +counts

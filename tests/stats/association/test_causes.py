@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from ebtwas.stats.association import causes, signals
-from ebtwas.stats.association.completion import complete
 from ebtwas.stats.association.eqtl_support import Support, support_from_data, support_from_weights
+from ebtwas.stats.association.imputation import complete
 from ebtwas.stats.association.inflation import ld_score_slope, local_ld_scores, slope_error
 from ebtwas.stats.linear_algebra import unit_rows
 
@@ -154,15 +154,15 @@ def test_absent_and_reversed_variants_get_the_z_of_their_neighbours():
     spoilt[72] *= -1
     completed = complete(unit, spoilt, 1000 * np.arange(150))
     assert list(np.flatnonzero(completed.is_removed)) == [72] and (completed.weight == 1).all()
-    assert np.abs(completed.z - z).max() < 1.5 and completed.twin_error < 0.001
+    assert np.abs(completed.z - z).max() < 1.5 and completed.tight_ld_error < 0.001
 
 
 def test_a_foreign_panel_shows_in_its_twins():
     rng = np.random.default_rng(0)
     true = panel(rng, 400, keep=0.9)
     z = 2 * gwas(rng, true, np.zeros(400))
-    assert complete(true.copy(), z, np.arange(400)).twin_error == 0
-    assert complete(np.repeat(true[::2], 2, axis=0), z, np.arange(400)).twin_error > 0.03
+    assert complete(true.copy(), z, np.arange(400)).tight_ld_error == 0
+    assert complete(np.repeat(true[::2], 2, axis=0), z, np.arange(400)).tight_ld_error > 0.03
 
 
 @given(SEEDS)

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 from ebtwas.stats.design import make_design
-from ebtwas.stats.finemap.borrowing.beside import gather_beside, learn_beside
-from ebtwas.stats.finemap.borrowing.fit import fit_borrowing, gather_rivalry, learn_borrowing_share
-from ebtwas.stats.finemap.borrowing.learn import gather_outside, learn_carry_over
-from ebtwas.stats.finemap.borrowing.outside import COMPONENTS, Outside
+from ebtwas.stats.finemap.borrowing.external import COMPONENTS, External
+from ebtwas.stats.finemap.borrowing.fit import compare_fits, fit_borrowing, learn_borrowing_share
+from ebtwas.stats.finemap.borrowing.learn import gather_external, learn_transfer
+from ebtwas.stats.finemap.borrowing.remaining import gather_remaining, learn_remaining
 from ebtwas.stats.finemap.borrowing.term import by_component
 from ebtwas.stats.finemap.fit import fit_finemap
 from ebtwas.stats.finemap.prior import fixed_prior
@@ -48,41 +48,41 @@ def test_each_components_evidence_and_mean_are_those_of_its_gaussian(seed, n_tis
 class Gene:
     """Each of two tissues has five small effects, which one source knows. The third source is of other SNPs."""
 
-    def __init__(self, seed, *, own=0.0, carries=1.0):
+    def __init__(self, seed, *, own=0.0, transfers=1.0):
         rng = np.random.default_rng(seed)
         dosages = linked_dosages(rng, N_SNPS, N_DONORS + 400, 0.5).T.astype(float)
         dosages -= dosages[:N_DONORS].mean(axis=0)
         self.x, self.unseen = dosages[:N_DONORS], dosages[N_DONORS:]
-        self.outside = np.zeros((3, N_SNPS))
-        for row in self.outside:
+        self.external = np.zeros((3, N_SNPS))
+        for row in self.external:
             row[rng.choice(N_SNPS - 5, 5, replace=False)] = rng.choice([-0.3, 0.3], 5)
-        self.truth = carries * self.outside[:2]
+        self.truth = transfers * self.external[:2]
         self.truth[:, -1] = own
         y = self.truth @ self.x.T + rng.normal(size=(2, N_DONORS))
         self.data = make_training(self.x, y, make_design(np.ones(y.shape, bool)))
 
     def models(self, units=1):
-        snps = np.flatnonzero(self.outside.any(axis=0))
-        return Outside(self.data.x, self.data.distance, snps, self.outside[:, snps] * units, np.full(3, np.nan))
+        snps = np.flatnonzero(self.external.any(axis=0))
+        return External(self.data.x, self.data.distance, snps, self.external[:, snps] * units, np.full(3, np.nan))
 
-    def fit(self, carry, units=1):
-        return fit_borrowing(self.data, Options(prior=PRIOR, outside=self.models(units), carry_over=carry))
+    def fit(self, transfer, units=1):
+        return fit_borrowing(self.data, Options(prior=PRIOR, external=self.models(units), carry_over=transfer))
 
     def error(self, weights):
         return ((weights - self.truth) @ self.unseen.T).var(axis=1).sum()
 
 
 def learn(genes, units=1):
-    carry = learn_carry_over([gather_outside(gene.data, PRIOR, gene.models(units)) for gene in genes], 2, 3)
-    if not carry.scale.any():
-        return carry
-    beside = [gather_beside(gene.data, PRIOR, gene.models(units), carry) for gene in genes]
-    carry = replace(carry, beside=learn_beside(beside, PRIOR))
-    return replace(carry, borrowing_share=borrowing_share(genes, carry, units))
+    transfer = learn_transfer([gather_external(gene.data, PRIOR, gene.models(units)) for gene in genes], 2, 3)
+    if not transfer.scale.any():
+        return transfer
+    remaining = [gather_remaining(gene.data, PRIOR, gene.models(units), transfer) for gene in genes]
+    transfer = replace(transfer, remaining=learn_remaining(remaining, PRIOR))
+    return replace(transfer, borrowing_share=borrowing_share(genes, transfer, units))
 
 
-def borrowing_share(genes, carry, units=1):
-    return learn_borrowing_share([gather_rivalry(gene.data, PRIOR, gene.models(units), carry) for gene in genes])
+def borrowing_share(genes, transfer, units=1):
+    return learn_borrowing_share([compare_fits(gene.data, PRIOR, gene.models(units), transfer) for gene in genes])
 
 
 @pytest.fixture(scope="module")
@@ -91,60 +91,60 @@ def genes():
 
 
 @pytest.fixture(scope="module")
-def carry(genes):
+def transfer(genes):
     return learn(genes)
 
 
-def test_each_tissue_borrows_from_its_own_source_and_gains(genes, carry):
-    assert list(carry.scale > 0) == [True, True, False]
-    np.testing.assert_allclose(carry.shares / carry.shares.sum(axis=1, keepdims=True), np.eye(2, 3), atol=0.1)
-    borrowing = sum(gene.error(gene.fit(carry).weights) for gene in genes)
+def test_each_tissue_borrows_from_its_own_source_and_gains(genes, transfer):
+    assert list(transfer.scale > 0) == [True, True, False]
+    np.testing.assert_allclose(transfer.shares / transfer.shares.sum(axis=1, keepdims=True), np.eye(2, 3), atol=0.1)
+    borrowing = sum(gene.error(gene.fit(transfer).weights) for gene in genes)
     alone = sum(gene.error(fit_finemap(gene.data, Options(prior=PRIOR)).weights) for gene in genes)
     assert borrowing < 0.25 * alone
 
 
-def test_the_odds_of_borrowing_follow_the_share_of_genes_that_it_suits(genes, carry):
-    unsuited = [Gene(seed, carries=0, own=1) for seed in range(30, 60)]
-    assert carry.borrowing_share > 0.9 and borrowing_share(unsuited, carry) < 0.2
-    assert 0.35 < borrowing_share(genes + unsuited, carry) < 0.65
+def test_the_odds_of_borrowing_follow_the_share_of_genes_that_it_suits(genes, transfer):
+    unsuited = [Gene(seed, transfers=0, own=1) for seed in range(30, 60)]
+    assert transfer.borrowing_share > 0.9 and borrowing_share(unsuited, transfer) < 0.2
+    assert 0.35 < borrowing_share(genes + unsuited, transfer) < 0.65
 
 
-def test_a_sources_units_do_not_matter(genes, carry):
+def test_a_sources_units_do_not_matter(genes, transfer):
     units = np.array([[1000], [0.01], [1]])
     rescaled = learn(genes, units)
     for gene in genes[:5]:
-        np.testing.assert_allclose(gene.fit(rescaled, units).weights, gene.fit(carry).weights, atol=1e-4)
+        np.testing.assert_allclose(gene.fit(rescaled, units).weights, gene.fit(transfer).weights, atol=1e-4)
 
 
 def test_useless_sources_change_nothing():
-    genes = [Gene(seed, carries=0, own=0.8) for seed in range(30)]
-    carry = learn(genes)
-    assert not carry.scale.any()
+    genes = [Gene(seed, transfers=0, own=0.8) for seed in range(30)]
+    transfer = learn(genes)
+    assert not transfer.scale.any()
     expected = fit_finemap(genes[0].data, Options(prior=PRIOR)).weights
-    assert expected.any() and (genes[0].fit(carry).weights == expected).all()
+    assert expected.any() and (genes[0].fit(transfer).weights == expected).all()
 
 
-def test_the_labs_data_add_an_effect_and_name_its_snp(carry):
+def test_the_labs_data_add_an_effect_and_name_its_snp(transfer):
     gene = Gene(100, own=1.2)
-    estimate = gene.fit(carry)
+    estimate = gene.fit(transfer)
     assert gene.error(estimate.weights) < 0.15 * gene.error(0)
     assert estimate.fine_mapping()[0][-1] > 0.9
 
 
-def test_the_labs_data_overrule_a_model_and_the_support_says_so(carry):
-    gene = Gene(101, carries=-2)
-    estimate = gene.fit(carry)
+def test_the_labs_data_overrule_a_model_and_the_support_says_so(transfer):
+    gene = Gene(101, transfers=-2)
+    estimate = gene.fit(transfer)
     assert gene.error(estimate.weights) < 0.5 * gene.error(0)
     assert (estimate.support()["outside_z"] < -3).all()
 
 
-def test_a_model_that_the_lab_could_not_find_has_a_low_own_share(genes, carry):
-    faint = [gene.fit(carry).support()["own_share"] for gene in genes[:10]]
-    clear = Gene(100, own=3).fit(carry).support()["own_share"]
+def test_a_model_that_the_lab_could_not_find_has_a_low_own_share(genes, transfer):
+    faint = [gene.fit(transfer).support()["own_share"] for gene in genes[:10]]
+    clear = Gene(100, own=3).fit(transfer).support()["own_share"]
     assert np.mean(faint) < 0.5 and (clear > 0.85).all()
 
 
-def test_max_weights_bounds_a_borrowed_model(genes, carry):
+def test_max_weights_bounds_a_borrowed_model(genes, transfer):
     gene = genes[0]
-    options = Options(prior=PRIOR, outside=gene.models(), carry_over=carry, max_weights=4)
+    options = Options(prior=PRIOR, external=gene.models(), carry_over=transfer, max_weights=4)
     assert 0 < fit_borrowing(gene.data, options).weights.any(axis=0).sum() <= 4

@@ -1,6 +1,6 @@
-"""`finemap` for a gene that has outside models.
+"""`finemap` for a gene that has external models.
 
-Refitting parts in turn settles near where it starts: an outside predictor that only tags an eQTL would keep it from
+Refitting parts in turn settles near where it starts: an external predictor that only tags an eQTL would keep it from
 the single effect that fits it better. So the gene is fitted twice, with the borrowed term first and without it, and
 the two fits are averaged by their evidence. `lbf` is a log Bayes factor.
 """
@@ -14,7 +14,7 @@ from scipy.special import expit
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit
 from ebtwas.stats.finemap.background import Background
-from ebtwas.stats.finemap.borrowing.outside import CarryOver, Outside, carried
+from ebtwas.stats.finemap.borrowing.external import External, Transfer, transferred
 from ebtwas.stats.finemap.borrowing.term import BorrowedTerm
 from ebtwas.stats.finemap.compact import compact
 from ebtwas.stats.finemap.fit import (
@@ -36,19 +36,19 @@ from ebtwas.stats.training import Data, Estimate, FineMapping, Options, Training
 NEGLIGIBLE = 0.03  # A fit that is less likely is not finished, and gets no weight.
 JUDGED_TERMS = 4  # The two fits are compared with so many terms at most. Later ones add time, but little evidence.
 PSEUDO_GENES = 0.5  # for each of the two fits, so that neither is ruled out
-KEPT_IMPORTANCE = 1e-3  # An outside SNP keeps its own weight if that has this share of a tissue's squared weights.
+KEPT_IMPORTANCE = 1e-3  # An external SNP keeps its own weight if that has this share of a tissue's squared weights.
 
 
-class Rivals:
+class TwoFits:
     """The two fits, taken as far as is needed to compare them."""
 
-    def __init__(self, data: Training, prior: Prior, outside: Outside, carry: CarryOver) -> None:
-        assert carry.beside is not None
-        snp_probability = outside.snp_probability(prior.snp_probability(data.distance), carry)
+    def __init__(self, data: Training, prior: Prior, external: External, transfer: Transfer) -> None:
+        assert transfer.remaining is not None
+        snp_probability = external.snp_probability(prior.snp_probability(data.distance), transfer)
         self.alone = SumOfEffects(data, prior, snp_probability)
         self.alone_lbf = _judged(self.alone)
-        self.borrowing = SumOfEffects(data, carry.beside, snp_probability)
-        self.term = BorrowedTerm(data, self.borrowing, outside, carry)
+        self.borrowing = SumOfEffects(data, transfer.remaining, snp_probability)
+        self.term = BorrowedTerm(data, self.borrowing, external, transfer)
         self.borrowing_lbf = self.term.start() + _judged(self.borrowing)
 
 
@@ -60,12 +60,12 @@ def _judged(fit: SumOfEffects) -> float:
     return fit.terms_lbf() + fit.residuals.noise_gain
 
 
-def gather_rivalry(data: Training, prior: Prior, outside: Outside, carry: CarryOver) -> float:
-    """The `lbf` of the borrowing fit against the other. Raises `CannotFit` as `gather_beside` does."""
-    if not outside.sizes(carry, data.expression_sd).any():
+def compare_fits(data: Training, prior: Prior, external: External, transfer: Transfer) -> float:
+    """The `lbf` of the borrowing fit against the other. Raises `CannotFit` as `gather_remaining` does."""
+    if not external.sizes(transfer, data.expression_sd).any():
         raise CannotFit("there is nothing to borrow")
-    rivals = Rivals(data, prior, outside, carry)
-    return rivals.borrowing_lbf - rivals.alone_lbf
+    fits = TwoFits(data, prior, external, transfer)
+    return fits.borrowing_lbf - fits.alone_lbf
 
 
 def learn_borrowing_share(lbfs: Sequence[float]) -> float:
@@ -75,24 +75,24 @@ def learn_borrowing_share(lbfs: Sequence[float]) -> float:
 
 
 def fit_borrowing(data: Data, options: Options) -> Estimate:
-    """As `fit_finemap`, which it is for a gene without an outside model of a source in use."""
-    outside, carry, prior = options.outside, options.carry_over, options.prior
-    if outside is None or carry is None or prior is None:
+    """As `fit_finemap`, which it is for a gene without an external model of a source in use."""
+    external, transfer, prior = options.external, options.carry_over, options.prior
+    if external is None or transfer is None or prior is None:
         return fit_finemap(data, options)
     assert isinstance(data, Training)
-    if not outside.sizes(carry, data.expression_sd).any():
+    if not external.sizes(transfer, data.expression_sd).any():
         return fit_finemap(data, options)
-    rivals = Rivals(data, prior, outside, carry)
-    alone, borrowing, term = rivals.alone, rivals.borrowing, rivals.term
-    prior_share = float(carry.borrowing_share)
-    p_borrowed = probability(rivals.borrowing_lbf - rivals.alone_lbf, prior_share)
-    lbf = np.logaddexp(np.log1p(-prior_share) + rivals.alone_lbf, np.log(prior_share) + rivals.borrowing_lbf)
+    fits = TwoFits(data, prior, external, transfer)
+    alone, borrowing, term = fits.alone, fits.borrowing, fits.term
+    prior_share = float(transfer.borrowing_share)
+    p_borrowed = probability(fits.borrowing_lbf - fits.alone_lbf, prior_share)
+    lbf = np.logaddexp(np.log1p(-prior_share) + fits.alone_lbf, np.log(prior_share) + fits.borrowing_lbf)
 
     span = span_of(data)
     background = Background(span, alone.prior)
     finish_alone = cache(partial(refit_until_settled, alone, background))
     weights = np.zeros((len(data.active), data.x.shape[1]))
-    # The lab's data need not show an effect by themselves, where the outside models have shown it.
+    # The lab's data need not show an effect by themselves, where the external models have shown it.
     if p_borrowed > 0.5 or lbf >= np.log(MIN_BAYES_FACTOR):
         share = p_borrowed if NEGLIGIBLE < p_borrowed < 1 - NEGLIGIBLE else round(p_borrowed)
         if share < 1:
@@ -102,7 +102,7 @@ def fit_borrowing(data: Data, options: Options) -> Estimate:
         own = share * borrowing.genetic() + (1 - share) * alone.genetic()
         inclusion = share * borrowing.inclusion() + (1 - share) * alone.inclusion()
         candidates = weight_candidates(inclusion, span.tags)
-        standardised = _on_few_snps(data, outside, share * term.weights(), own, candidates, options.max_weights)
+        standardised = _on_few_snps(data, external, share * term.weights(), own, candidates, options.max_weights)
         weights[alone.tissues] = standardised * alone.residuals.y_sd
 
     def fine_mapping() -> FineMapping:
@@ -113,37 +113,37 @@ def fit_borrowing(data: Data, options: Options) -> Estimate:
     return Estimate(
         weights,
         fine_mapping=fine_mapping,
-        support=partial(_support, data, options, outside, carry, weights, p_borrowed),
+        support=partial(_support, data, options, external, transfer, weights, p_borrowed),
         tuning={"effects": sum(term.non_empty for term in alone.terms), "log_bayes_factor": float(lbf)},
     )
 
 
 def _on_few_snps(
-    data: Training, outside: Outside, borrowed: Array, own: Array, candidates: Array, max_weights: int
+    data: Training, external: External, borrowed: Array, own: Array, candidates: Array, max_weights: int
 ) -> Array:
-    """Tissues x window, from weights on the outside SNPs and a predictor (tissues x donors) of all the rest.
+    """Tissues x window, from weights on the external SNPs and a predictor (tissues x donors) of all the rest.
 
-    `compact` can match a predictor only in the lab's few donors, so the larger outside weights stay as they are.
+    `compact` can match a predictor only in the lab's few donors, so the larger external weights stay as they are.
     """
-    squares = np.square(borrowed * outside.snp_sd)
+    squares = np.square(borrowed * external.snp_sd)
     importance = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
     n_kept = min(int((importance > KEPT_IMPORTANCE).sum()), max_weights // 2)
     kept, others = np.split(np.argsort(-importance.round(9), kind="stable"), [n_kept])
     others = others[importance[others] > 0]
-    rest = own + (borrowed[:, others] @ outside.dosages[others]).astype(np.float32)
-    listed = np.r_[candidates, outside.snps[kept], outside.snps[others[:max_weights]]]
+    rest = own + (borrowed[:, others] @ external.dosages[others]).astype(np.float32)
+    listed = np.r_[candidates, external.snps[kept], external.snps[others[:max_weights]]]
     candidates = listed[np.sort(np.unique(listed, return_index=True)[1])]
     x = np.asarray(data.x[:, candidates], np.float32)
-    whole = own + borrowed @ outside.dosages
+    whole = own + borrowed @ external.dosages
     chosen, compacted = compact(x, rest, max_weights - n_kept, compared_donors(data), whole)
     weights = np.zeros((len(own), data.x.shape[1]))
-    weights[:, outside.snps[kept]] = borrowed[:, kept]
+    weights[:, external.snps[kept]] = borrowed[:, kept]
     weights[:, candidates[chosen]] += compacted
     return weights
 
 
 def _support(
-    data: Training, options: Options, outside: Outside, carry: CarryOver, weights: Array, p_borrowed: float
+    data: Training, options: Options, external: External, transfer: Transfer, weights: Array, p_borrowed: float
 ) -> dict[str, Array]:
     """The columns of the table `support`, with a value for each tissue."""
 
@@ -157,7 +157,9 @@ def _support(
     model = predicted(weights)
     without_borrowing = predicted(fit_finemap(data, options).weights)
     expected = data.design.project(
-        carry.shares @ carried(outside.sizes(carry, data.expression_sd), carry.scale > 0) @ outside.predicted
+        transfer.shares
+        @ transferred(external.sizes(transfer, data.expression_sd), transfer.scale > 0)
+        @ external.predicted
     )
     r = per(np.vecdot(expected, data.y), np.sqrt(np.vecdot(expected, expected) * data.y_squares))
     return {

@@ -1,4 +1,4 @@
-"""Learn across genes how far the outside models carry over to the lab's tissues."""
+"""Learn across genes how far the external models carry over to the lab's tissues."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from scipy.special import logsumexp, softmax, stdtr
 
 from ebtwas.arrays import Array
-from ebtwas.stats.finemap.borrowing.outside import COMPONENTS, LARGEST_SIZE, SHARPNESS, CarryOver, Outside, sizes_of
+from ebtwas.stats.finemap.borrowing.external import COMPONENTS, LARGEST_SIZE, SHARPNESS, External, Transfer, sizes_of
 from ebtwas.stats.finemap.borrowing.term import Directions, by_component, directions
 from ebtwas.stats.finemap.mixture import mixture_weights
 from ebtwas.stats.finemap.prior import Prior
@@ -27,12 +27,12 @@ POINTED_TERMS = 3  # of a gene. Later ones are too faint to say where they lie.
 ROUNDS = 4  # of learning D. Each is a pass over all genes.
 PSEUDO_GENES = 3.0  # spread over the components, so that none is ruled out
 PSEUDO_DEPARTURE = 3.0  # It holds D near 1 where few genes show a departure.
-PSEUDO_UNPOINTED = 3.0  # effects that no outside weight points to
+PSEUDO_UNPOINTED = 3.0  # effects that no external weight points to
 
 
 @dataclass(frozen=True)
-class OutsideEvidence:
-    """What one gene says of its outside models."""
+class ExternalEvidence:
+    """What one gene says of its external models."""
 
     tissues: Array  # the indexes of the gene's active tissues
     information: Array  # tissues x tissues
@@ -53,23 +53,23 @@ class OutsideEvidence:
         return covariance @ self.scores, 1 / covariance.diagonal()
 
 
-def gather_outside(data: Training, prior: Prior, outside: Outside) -> OutsideEvidence:
+def gather_external(data: Training, prior: Prior, external: External) -> ExternalEvidence:
     """Raises `CannotFit` if no SNP varies in the gene's active tissues."""
     fit = SumOfEffects(data, prior)
     residuals = fit.residuals
     assert isinstance(residuals, DonorResiduals)
     information = residuals.information
-    scores = residuals.products(outside.predicted.astype(np.float32))
+    scores = residuals.products(external.predicted.astype(np.float32))
     fit.add_terms(POINTED_TERMS)
-    importance, targets = outside.pointers
+    importance, targets = external.pointers
     pointed = [_where_pointed(term, fit.snp_probability, targets) @ importance.T for term in fit.terms]
-    return OutsideEvidence(
+    return ExternalEvidence(
         tissues=fit.tissues,
         information=information * np.outer(residuals.feature_sd, residuals.feature_sd),
         scores=scores,
-        correlation=outside.correlation,
-        sd=outside.sd,
-        r2=outside.r2,
+        correlation=external.correlation,
+        sd=external.sd,
+        r2=external.r2,
         expression_sd=data.expression_sd,
         non_empty=np.array([term.non_empty for term in fit.terms]),
         pointed=np.array(pointed),
@@ -83,9 +83,9 @@ def _where_pointed(term: Term, prior: Array, targets: Array) -> Array:
     return targets[:, :, term.snps] @ (term.alpha / np.where(pool_prior > 0, pool_prior, np.inf)).astype(np.float32)
 
 
-def learn_carry_over(genes: Sequence[OutsideEvidence], n_tissues: int, n_sources: int) -> CarryOver:
+def learn_transfer(genes: Sequence[ExternalEvidence], n_tissues: int, n_sources: int) -> Transfer:
     """If no source shows that it carries over, every `scale` is zero, and nothing is borrowed."""
-    carry = CarryOver(
+    transfer = Transfer(
         reading=np.zeros(n_sources),
         typical_sd=np.ones(n_sources),
         scale=np.zeros(n_sources),
@@ -97,24 +97,24 @@ def learn_carry_over(genes: Sequence[OutsideEvidence], n_tissues: int, n_sources
         evidence=np.zeros((n_tissues, n_sources)),
     )
     if not genes:
-        return carry
-    carry, sizes = _with_scales(carry, genes)
-    if not carry.scale.any():
-        return carry
+        return transfer
+    transfer, sizes = _with_scales(transfer, genes)
+    if not transfer.scale.any():
+        return transfer
     pairs = [(gene, size) for gene, size in zip(genes, sizes, strict=True) if size.any()]
-    carry = replace(carry, shares=_shares(pairs, carry), pointing=_pointing(pairs))
-    return _with_mixture(carry, pairs)
+    transfer = replace(transfer, shares=_shares(pairs, transfer), pointing=_pointing(pairs))
+    return _with_mixture(transfer, pairs)
 
 
-Sized = Sequence[tuple[OutsideEvidence, Array]]  # each gene, with the SD of each source's part of Z
+Sized = Sequence[tuple[ExternalEvidence, Array]]  # each gene, with the SD of each source's part of Z
 
 
-def _with_scales(carry: CarryOver, genes: Sequence[OutsideEvidence]) -> tuple[CarryOver, Array]:
+def _with_scales(transfer: Transfer, genes: Sequence[ExternalEvidence]) -> tuple[Transfer, Array]:
     """Judge each source by itself: how to read it, and whether to use it. Also returns genes x sources of sizes."""
     sd = np.array([gene.sd for gene in genes])
     typical_sd = np.array([np.median(column[column > 0]) if column.any() else 1 for column in sd.T])
     by_reading = np.array([sizes_of(gene.sd, gene.r2, gene.expression_sd, typical_sd) for gene in genes])
-    effects = np.zeros((len(genes), *carry.shares.shape))
+    effects = np.zeros((len(genes), *transfer.shares.shape))
     precision = np.zeros(effects.shape[:2])
     for at, gene in enumerate(genes):
         effects[at, gene.tissues], precision[at, gene.tissues] = gene.marginal()
@@ -135,8 +135,8 @@ def _with_scales(carry: CarryOver, genes: Sequence[OutsideEvidence]) -> tuple[Ca
     n_tests = p.size + (len(pooled_p) if len(p) > 1 else 0)
     is_used = np.minimum(p.min(axis=0), pooled_p) < FALSE_USE / n_tests
     scale = slope * is_used
-    carry = replace(carry, reading=reading, typical_sd=typical_sd, scale=scale, evidence=evidence)
-    return carry, np.minimum(sizes * scale, LARGEST_SIZE)
+    transfer = replace(transfer, reading=reading, typical_sd=typical_sd, scale=scale, evidence=evidence)
+    return transfer, np.minimum(sizes * scale, LARGEST_SIZE)
 
 
 def _t_test(values: Array, is_tested: Array) -> tuple[Array, Array]:
@@ -149,10 +149,10 @@ def _t_test(values: Array, is_tested: Array) -> tuple[Array, Array]:
     return t, stdtr(dof, -t)
 
 
-def _shares(genes: Sized, carry: CarryOver) -> Array:
+def _shares(genes: Sized, transfer: Transfer) -> Array:
     """M, by generalised least squares over all genes."""
-    is_used = carry.scale > 0
-    n_tissues, n_used = len(carry.shares), int(is_used.sum())
+    is_used = transfer.scale > 0
+    n_tissues, n_used = len(transfer.shares), int(is_used.sum())
     grams = np.zeros((n_tissues, n_used, n_used))
     products = np.zeros((n_tissues, n_used))
     for gene, sizes in genes:
@@ -161,7 +161,7 @@ def _shares(genes: Sized, carry: CarryOver) -> Array:
         weights = 1 / (1 / precision[:, None] + WORKING_DEPARTURE * found.variances(WORKING_POWER))
         grams[gene.tissues] += found.means * weights[:, None] @ found.means.T
         products[gene.tissues] += (effects @ found.from_sources.T * weights) @ found.means.T
-    shares = np.zeros_like(carry.shares)
+    shares = np.zeros_like(transfer.shares)
     shares[:, is_used] = [_ridge(gram, row) for gram, row in zip(grams, products, strict=True)]
     return shares
 
@@ -180,24 +180,24 @@ def _ridge(gram: Array, products: Array) -> Array:
     return nnls(root.T, np.linalg.solve(root, products), maxiter=100 * count)[0]
 
 
-def _with_mixture(carry: CarryOver, genes: Sized) -> CarryOver:
+def _with_mixture(transfer: Transfer, genes: Sized) -> Transfer:
     """w by EM and the power by its likelihood, in turn with D."""
-    is_used = carry.scale > 0
-    found = [directions(gene.correlation, sizes, carry.shares[gene.tissues], is_used) for gene, sizes in genes]
+    is_used = transfer.scale > 0
+    found = [directions(gene.correlation, sizes, transfer.shares[gene.tissues], is_used) for gene, sizes in genes]
     fits = [_Mixture([gene for gene, _ in genes], found, power) for power in POWERS]
     best = max(fits, key=lambda fit: round(fit.log_likelihood, 6))
-    departure = np.ones(len(carry.shares))
+    departure = np.ones(len(transfer.shares))
     if len(departure) > 1:  # With one tissue, v says it all.
         for _ in range(ROUNDS):
             departure = best.next_departure(departure)
             best.refit(departure)
-    return replace(carry, weights=best.weights, departure=departure, power=np.array(best.power))
+    return replace(transfer, weights=best.weights, departure=departure, power=np.array(best.power))
 
 
 class _Mixture:
     """The weights of the components, for one power."""
 
-    def __init__(self, genes: Sequence[OutsideEvidence], found: Sequence[Directions], power: float) -> None:
+    def __init__(self, genes: Sequence[ExternalEvidence], found: Sequence[Directions], power: float) -> None:
         self._genes = list(zip(genes, found, strict=True))
         self.power = power
         self.refit(np.ones(1 + max(gene.tissues.max() for gene in genes)))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.stats.finemap.borrowing.outside import COMPONENTS, CarryOver, Outside, carried
+from ebtwas.stats.finemap.borrowing.external import COMPONENTS, External, Transfer, transferred
 from ebtwas.stats.finemap.residuals import DonorResiduals
 from ebtwas.stats.finemap.single_effect import diagonalise, normalise
 from ebtwas.stats.finemap.terms import SumOfEffects
@@ -40,7 +40,7 @@ def directions(correlation: Array, sizes: Array, shares: Array, is_used: Array) 
     kept = np.flatnonzero(values > LEAST_VARIANCE * values[-1])[-MAX_FEATURES:]
     from_sources = np.zeros((len(kept), len(sizes)))
     from_sources[:, present] = (vectors[:, kept] / np.sqrt(values[kept])).T * sizes[present]
-    means = shares @ carried(sizes, is_used) @ correlation @ from_sources.T
+    means = shares @ transferred(sizes, is_used) @ correlation @ from_sources.T
     return Directions(from_sources, values[kept] / len(present), means)
 
 
@@ -68,19 +68,22 @@ def by_component(scores: Array, information: Array, means: Array, variances: Arr
 class BorrowedTerm:
     """The term given that the gene borrows at all, which leaves out the first of the components."""
 
-    def __init__(self, data: Training, fit: SumOfEffects, outside: Outside, carry: CarryOver) -> None:
+    def __init__(self, data: Training, fit: SumOfEffects, external: External, transfer: Transfer) -> None:
         """It shares the residuals of `fit`, which holds the gene's other effects."""
         assert isinstance(fit.residuals, DonorResiduals)
         self._residuals = fit.residuals
         tissues = fit.tissues
-        self._outside = outside
+        self._outside = external
         self._directions = directions(
-            outside.correlation, outside.sizes(carry, data.expression_sd), carry.shares[tissues], carry.scale > 0
+            external.correlation,
+            external.sizes(transfer, data.expression_sd),
+            transfer.shares[tissues],
+            transfer.scale > 0,
         )
-        self._values = (self._directions.from_sources @ outside.predicted).astype(np.float32)
-        self._variances = self._directions.variances(carry.power)
-        self._departure = carry.departure[tissues]
-        self._log_weights = np.log(carry.weights[1:] / carry.weights[1:].sum())
+        self._values = (self._directions.from_sources @ external.predicted).astype(np.float32)
+        self._variances = self._directions.variances(transfer.power)
+        self._departure = transfer.departure[tissues]
+        self._log_weights = np.log(transfer.weights[1:] / transfer.weights[1:].sum())
         self._whiten(data, tissues)
         self._effects = np.zeros_like(self._directions.means)
         self.genetic = self._fitted = np.zeros((len(tissues), len(data.x)), np.float32)
@@ -116,7 +119,7 @@ class BorrowedTerm:
         return lbf
 
     def weights(self) -> Array:
-        """Tissues x the outside SNPs, in SDs of expression per allele."""
+        """Tissues x the external SNPs, in SDs of expression per allele."""
         return self._effects @ self._directions.from_sources @ self._outside.weights
 
 

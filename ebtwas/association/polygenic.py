@@ -1,0 +1,76 @@
+"""The correction for polygenic inflation: from a given heritability, or from the GWAS itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebtwas.arrays import Array
+from ebtwas.ld.regions import covered_megabases, evenly, stretches
+from ebtwas.models.proxies import LD_DISTANCE, Region, partial_genome_note
+from ebtwas.stats.association.inflation import ld_score_slope, local_ld_scores, slope_error
+from ebtwas.variants.panel import Panel
+from ebtwas.workers import stream_tasks
+
+SAMPLED_PER_MB = 100  # That is several for each independent signal, so more would hardly sharpen the slope.
+LEAST_MEGABASES = 20  # In less, one or two loci make up the whole estimate.
+UNCORRECTED = (
+    "The p-values are not corrected for polygenic inflation, which in a large GWAS makes unrelated genes look "
+    "significant. Give --gwas-h2 auto, or the trait's SNP heritability."
+)
+
+
+@dataclass(frozen=True)
+class Correction:
+    n_times_h2: float = 0  # A z-score's variance is 1 + phi times this.
+    note: str = ""
+    warning: str = ""
+
+
+def given_correction(panel: Panel | None, h2: float | None, n: float) -> Correction:
+    """Without a panel, phi is the models' own."""
+    if h2 is None:
+        return Correction(warning=UNCORRECTED if panel else f"{UNCORRECTED} That needs --reference too.")
+    if h2 == 0:
+        return Correction()
+    return Correction(
+        n * h2, f"Corrected for h2 = {h2:g} in {n:,.0f} people.", partial_genome_note(panel) if panel else ""
+    )
+
+
+def estimated_correction(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
+    """By LD score regression. The sample size `n` may be NaN, since it only serves to report h2."""
+    tasks = (
+        (
+            panel[np.arange(part.first, part.last)],
+            z[part.first : part.last],
+            part.start - part.first,
+            part.stop - part.first,
+        )
+        for part in stretches(panel.sites, z)
+    )
+    chi_square, scores = np.concatenate([np.empty((2, 0)), *stream_tasks(_sample, tasks, jobs, wave=8 * jobs)], axis=1)
+    n_times_h2 = ld_score_slope(chi_square, scores) * panel.n_common
+    error = slope_error(chi_square, scores) * panel.n_common
+    if n > 0:
+        estimate = f"h2 = {n_times_h2 / n:.2g} (SE {error / n:.2g}) in {n:,.0f} people"
+    else:
+        estimate = f"N h2 = {n_times_h2:,.0f} (SE {error:,.0f})"
+    note = (
+        f"Corrected for {estimate}, as LD score regression finds for the genotypes' {panel.n_common:,} common variants."
+    )
+    megabases = covered_megabases(panel.sites.locus[~np.isnan(z)])
+    warning = ""
+    if megabases < LEAST_MEGABASES:
+        warning = (
+            f"--gwas-h2 auto has at most {megabases:g} Mb to learn from, so the loci themselves pass for inflation and "
+            "the correction may be far too strong. Give more of the genome, or the heritability as a number."
+        )
+    return Correction(n_times_h2, note, warning)
+
+
+def _sample(panel: Panel, z: Array, start: int, stop: int) -> Array:
+    """The squared z-scores and the LD scores of some common variants between these rows, as 2 x variants."""
+    rows = start + np.flatnonzero((~np.isnan(z) & panel.is_common)[start:stop])
+    rows = evenly(rows, SAMPLED_PER_MB * covered_megabases(panel.sites.locus[rows]))
+    unit, pos, common = Region(panel, z).unit, panel.sites.pos, panel.is_common
+    return np.array([z[rows] ** 2, local_ld_scores(unit[rows], pos[rows], unit[common], pos[common], LD_DISTANCE)])

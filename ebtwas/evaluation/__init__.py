@@ -1,0 +1,1 @@
+"""Apply weights to people: predicted expression, and sample mix-ups."""

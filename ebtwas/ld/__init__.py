@@ -1,0 +1,1 @@
+"""A panel's regions, and the LD within them."""

@@ -1,0 +1,1 @@
+"""Write results out: exports, tables, pages and plots."""

@@ -1,0 +1,113 @@
+"""Weights as one table."""
+
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebtwas import log
+from ebtwas.errors import InputError
+from ebtwas.formats.atomic import atomic_text
+from ebtwas.models.interface import Models
+from ebtwas.models.published import PublishedModels
+from ebtwas.models.trained import RunModels
+from ebtwas.output.export.labels import GeneLabels, distinct_names, mapped_rsids
+from ebtwas.output.export.packaging import Exporter
+from ebtwas.store.schemas import TSV_COLUMNS
+from ebtwas.variants.sites import Genome
+
+BATCH_GENES = 200  # A table for each gene would take ten times as long.
+AS_TSV = {"sep": "\t", "header": False, "index": False, "na_rep": "NA"}
+
+
+def write_tsv(models: RunModels, out: Path, rsid_map: Path | None, labels: GeneLabels | None) -> None:
+    """The weights as they were trained. This needs no genotypes."""
+    columns = _columns(with_rsid=bool(rsid_map), with_name=bool(labels))
+    rsids = _rsids(models.sites, rsid_map) if rsid_map else None
+    n_rows = 0
+    with atomic_text(out) as stream:
+        stream.write("\t".join(columns) + "\n")
+        for table, _, _ in models.tables([*TSV_COLUMNS, "variant_index"]):
+            if rsids is not None:
+                site_rows = np.searchsorted(models.indexes, table["variant_index"])
+                table = table.append_column("rsid", rsids.take(site_rows))
+            frame = table.to_pandas()
+            if labels:
+                gene_names = {gene_id: labels.name(gene_id) for gene_id in frame["gene_id"].unique()}
+                frame["gene_name"] = frame["gene_id"].map(gene_names)
+            frame[columns].to_csv(stream, **AS_TSV)
+            n_rows += len(frame)
+    if labels:
+        labels.report()
+    log.say(f"export: {n_rows:,} weights of {models.method} in {out}")
+
+
+def write_moved_tsv(exporter: Exporter, out: Path, *, with_rsid: bool, with_name: bool) -> None:
+    columns = [*_columns(with_rsid=with_rsid, with_name=with_name), "coverage"]
+    with atomic_text(out) as stream:
+        stream.write("\t".join(columns) + "\n")
+        for gene in exporter.genes():
+            tissue, snp = np.nonzero(gene.weights)
+            frame = pd.DataFrame(
+                {
+                    **{name: gene.sites[name].to_numpy()[snp] for name in gene.sites.column_names},
+                    "gene_id": gene.gene_id,
+                    "tissue": np.array(gene.tissues, object)[tissue],
+                    "method": exporter.models.method,
+                    "weight": gene.weights[tissue, snp],
+                    "sd": np.nan,
+                    "gene_name": exporter.labels.name(gene.gene_id),
+                    "coverage": gene.coverage[tissue],
+                }
+            )
+            frame["rsid"] = frame["variant_id"].where(frame["variant_id"].str.startswith("rs"))
+            frame[columns].to_csv(stream, **AS_TSV)
+
+
+def write_unmoved_tsv(models: Models, out: Path, labels: GeneLabels) -> None:
+    """Of models that are no run's. Without a panel, they must have positions and weights per allele already."""
+    lacks_scale = isinstance(models, PublishedModels) and models.is_per_sd.any()
+    if lacks_scale or (models.sites["pos"].to_numpy() == 0).any():
+        lack = "weights per SD of genotype" if lacks_scale else "variants without positions"
+        raise InputError(f"{models.path} has {lack}, and the table needs a panel to complete them. Give --reference.")
+    sites = models.sites.to_pandas()
+    sites["rsid"] = sites["rsid"].where(sites["rsid"].str.startswith("rs"))
+    columns = _columns(with_rsid=True, with_name=True)
+    with atomic_text(out) as stream:
+        stream.write("\t".join(columns) + "\n")
+        remaining = iter(models)
+        while batch := list(islice(remaining, BATCH_GENES)):
+            genes, tissues, variants, weights = [], [], [], []
+            for model in batch:
+                tissue, snp = np.nonzero(model.weights)
+                genes += [model.gene_id] * len(snp)
+                tissues += [model.tissues[at] for at in tissue]
+                variants.append(model.variants[snp])
+                weights.append(model.weights[tissue, snp])
+            names = {model.gene_id: labels.name(model.gene_id) for model in batch}
+            frame = sites.iloc[np.concatenate(variants)].assign(gene_id=genes, tissue=tissues, method=models.method)
+            frame = frame.assign(weight=np.concatenate(weights), sd=np.nan, gene_name=frame["gene_id"].map(names))
+            frame[columns].to_csv(stream, **AS_TSV)
+    log.say(f"export: wrote {out}")
+
+
+def _columns(*, with_rsid: bool, with_name: bool) -> list[str]:
+    columns = list(TSV_COLUMNS)
+    if with_rsid:
+        columns.append("rsid")
+    if with_name:
+        columns.append("gene_name")
+    return columns
+
+
+def _rsids(sites: pa.Table, rsid_map: Path) -> pa.ChunkedArray:
+    """Null for a variant that has none, in the map or as its own ID."""
+    genome = Genome(sites["chrom"].unique().to_pylist())
+    mapped = mapped_rsids(rsid_map, genome, genome.sites(sites), sites)
+    names = distinct_names(mapped, sites["variant_id"], rank=sites["maf"].to_numpy())
+    rsids = pc.if_else(pc.starts_with(names, "rs"), names, None)
+    log.say_counts("export", {"variants have no rsID": rsids.null_count})
+    return rsids

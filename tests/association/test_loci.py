@@ -1,0 +1,221 @@
+"""`associate` on traits whose causes are planted, with noise that has the cohort's LD."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import Cohort, ebtwas, gt, linked_dosages, vcf_text
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ebtwas.association.loci import scan
+from ebtwas.ld.regions import stretches
+from ebtwas.variants.sites import Sites
+
+CAUSAL, BYSTANDER, TWIN, OTHER_TWIN, SPECIFIC, QUIET = (f"G{number}" for number in range(6))
+N_DONORS, N_VARIANTS, SPACING = 500, 1500, 6000
+START = 20_000_000  # so that the twins lie in the MHC
+DECOY, LONELY = 352, 1400  # variants that act through no gene; the first lies next to the bystander's eQTL
+EQTLS = {CAUSAL: [100, 130], BYSTANDER: [350], TWIN: [900, 930], OTHER_TWIN: [900, 930], SPECIFIC: [600], QUIET: [1200]}
+
+
+class World:
+    def __init__(self, folder):
+        rng = np.random.default_rng(0)
+        cohort = Cohort(folder, N_DONORS, n_tissues=4, uneven=False)
+        dosage = linked_dosages(rng, N_VARIANTS, N_DONORS, keep=0.85)
+        pos = START + SPACING * np.arange(N_VARIANTS)
+        cohort.gene_chrom, cohort.covariates = "chr6", {}
+        cohort.sites = pd.DataFrame({"chrom": "chr6", "pos": pos, "id": [f"rs{at + 1}" for at in range(N_VARIANTS)]})
+        cohort.sites = cohort.sites.assign(ref="A", alt="G")
+        cohort.dosage = pd.DataFrame(dosage, pos, cohort.donors)
+        cohort.tss = {gene: int(pos[rows[0]]) + number for number, (gene, rows) in enumerate(EQTLS.items())}
+        centred = dosage - dosage.mean(axis=1, keepdims=True)
+        self.unit = centred / np.linalg.norm(centred, axis=1, keepdims=True)
+        genetic = np.array([self.unit[rows].sum(axis=0) for rows in EQTLS.values()])
+        self.genetic = dict(zip(EQTLS, genetic / np.linalg.norm(genetic, axis=1, keepdims=True), strict=True))
+        for tissue in cohort.expression:
+            strength = np.array([[0 if gene == SPECIFIC and tissue != "T2" else 16] for gene in EQTLS])
+            values = strength * np.array(list(self.genetic.values())) + rng.normal(size=genetic.shape)
+            values[list(EQTLS).index(OTHER_TWIN)] = values[list(EQTLS).index(TWIN)]
+            cohort.expression[tissue] = pd.DataFrame(values.round(5), list(EQTLS), cohort.donors)
+        self.cohort, self.inputs = cohort, cohort.write()
+        self.run = cohort.run("--method=finemap,ls", "--window=400000", inputs=self.inputs)
+        trait = 10 * (self.genetic[CAUSAL] + self.genetic[TWIN] - self.genetic[SPECIFIC])
+        self.z = self.unit @ (trait + 12 * (self.unit[DECOY] + self.unit[LONELY]) + rng.normal(size=N_DONORS))
+
+    def associate(self, z, *options, models=None):
+        sites, path, self.out = self.cohort.sites, self.cohort.path("gwas.tsv"), self.cohort.path("twas")
+        rows = pd.DataFrame({"chr": 6, "pos": sites.pos, "rsid": sites.id, "EA": "G", "NEA": "A", "z": z, "n": 10_000})
+        rows.dropna().to_csv(path, sep="\t", index=False)
+        self.done = ebtwas("associate", models or self.run, "--gwas", path, "--out", self.out, *options)
+        self.pairs = pd.read_csv(self.out / "associations.tsv", sep="\t", index_col=[0, 1])
+        if "--no-loci" not in options:
+            self.loci = pd.read_csv(self.out / "loci.tsv", sep="\t", index_col=0)
+        return pd.read_csv(self.out / "genes.tsv", sep="\t", index_col=0)
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
+    return World(tmp_path_factory.mktemp("world"))
+
+
+def assert_sorted_out(world, genes):
+    assert genes.pip[CAUSAL] > 0.9 and genes.pip[QUIET] < 0.05
+    assert genes.bonferroni[BYSTANDER] < 0.05 and genes.pip[BYSTANDER] < 0.05
+    np.testing.assert_allclose(genes.pip[[TWIN, OTHER_TWIN]], 0.5, atol=0.1)
+    verdicts = world.loci.verdict[genes.locus[[CAUSAL, BYSTANDER, TWIN]]]
+    assert list(verdicts) == ["one gene", "no gene", "one of several genes"]
+
+
+@pytest.mark.parametrize("method", ["finemap", "ls"])
+def test_causes_are_told_from_bystanders(world, method):
+    genes = world.associate(world.z, "--method", method)
+    assert_sorted_out(world, genes)
+    loci = world.loci[world.loci.probability > 0.99]
+    assert len(loci) == 5 and (loci.ld_fit == "ok").all() and list(loci.mhc) == ["no", "no", "no", "yes", "yes"]
+    assert loci.verdict.iloc[-1] == "no gene" and f"rs{LONELY + 1}" in loci.variants.iloc[-1].split(",")
+    assert set(loci.genes[genes.locus[TWIN]].split(",")) == {TWIN, OTHER_TWIN}
+    np.testing.assert_allclose(world.pairs.pip.groupby("gene_id").sum()[genes.index], genes.pip, atol=1e-5)
+    assert world.done.stdout.index(CAUSAL) < world.done.stdout.index("is one of") < world.done.stdout.index(BYSTANDER)
+    assert "priors learned" in world.done.stderr
+
+
+def test_an_absent_variant_is_a_rival_too(world):
+    genes = world.associate(np.where(np.isin(np.arange(N_VARIANTS), [DECOY, LONELY, 100]), np.nan, world.z))
+    assert genes.pip[CAUSAL] > 0.9 and genes.pip[BYSTANDER] < 0.2
+    assert f"rs{DECOY + 1}" in world.loci.variants[genes.locus[BYSTANDER]].split(",")
+
+
+def test_reversed_rows_are_removed_even_from_a_model(world):
+    genes = world.associate(np.where(np.isin(np.arange(N_VARIANTS), [100, LONELY + 1]), -world.z, world.z))
+    assert_sorted_out(world, genes)
+    assert "leave out 2 GWAS variants" in world.done.stderr and world.loci.n_removed[genes.locus[CAUSAL]] == 1
+
+
+def test_a_panel_of_other_ld_is_marked_and_calls_no_wrong_gene(world):
+    cohort = world.cohort
+    dosage = cohort.dosage.to_numpy()[np.arange(N_VARIANTS) // 3 * 3]
+    records = [(*site, gt(row)) for site, row in zip(cohort.sites.values, dosage, strict=True)]
+    (panel := cohort.path("panel.vcf")).write_text(vcf_text(cohort.donors, records))
+    genes = world.associate(world.z, "--reference", panel)
+    assert (world.loci.ld_fit == "poor").all() and "fits the GWAS badly" in world.done.stderr
+    assert genes.pip[[BYSTANDER, QUIET]].max() < 0.5
+
+
+@pytest.mark.parametrize("noise", [0.3, 1.5])
+def test_misfit_is_the_chi_square_that_a_signals_neighbours_keep(world, monkeypatch, noise):
+    signals, describe = [], scan._describe
+
+    def keep(*arguments):
+        signals.append(describe(*arguments))
+        return signals[-1]
+
+    monkeypatch.setattr(scan, "_describe", keep)
+    r = world.unit @ world.unit[LONELY]
+    z = 12 * r + noise * world.unit @ np.random.default_rng(2).normal(size=N_DONORS)
+    world.associate(np.where(np.arange(N_VARIANTS) > 1150, z, np.nan))
+
+    others = (r**2 > scan.NEIGHBOUR_R2) & (np.arange(N_VARIANTS) != LONELY)
+    chi_squares = (z - r * z[LONELY])[others] ** 2 / (1 - r[others] ** 2)
+    # The lead keeps nothing, and a signal with few neighbours is topped up with chi-squares of 1.
+    n_filled = max(scan.LEAST_NEIGHBOURS - others.sum() - 1, 0)
+    expected = np.mean([0, *chi_squares, *np.ones(n_filled)])
+    # The search allows for error in the panel's LD, and this formula does not, so they agree only roughly.
+    assert len(signals) == 1 and expected / 2 < signals[0].misfit < expected * 2
+
+
+def test_one_locus_is_enough(world):
+    genes = world.associate(np.where(np.arange(N_VARIANTS) < 200, world.z, np.nan))
+    assert genes.pip[CAUSAL] > 0.9 and genes.pip.drop(CAUSAL).isna().all() and len(world.loci) == 1
+
+
+def test_a_trait_without_signals_has_an_empty_table(world):
+    genes = world.associate(world.unit @ np.random.default_rng(1).normal(size=N_DONORS) * 0.8)
+    assert (
+        genes.pip.max() < 0.1 and len(world.loci) == 0 and "No gene is more" in (world.out / "report.html").read_text()
+    )
+
+
+def test_exported_weights_with_a_panel_give_the_same_causes(world):
+    ebtwas("export", world.run, "--out", weights := world.cohort.path("weights.tsv"))
+    genes = world.associate(world.z, "--reference", world.inputs["genotypes"], models=weights)
+    assert_sorted_out(world, genes)
+    assert genes.best_tissue[SPECIFIC] == "T2" and set(world.pairs.eqtl) == {"unknown", "small"}
+
+
+def test_without_loci_the_rest_is_the_same(world):
+    expected = world.associate(world.z).drop(columns=["pip", "locus"])
+    genes = world.associate(world.z, "--no-loci")
+    pd.testing.assert_frame_equal(genes[list(expected)], expected)
+    assert genes.pip.isna().all() and not (world.out / "loci.tsv").exists()
+    assert list(genes)[12:15] == ["reason", "pip", "locus"]
+
+
+@pytest.mark.parametrize("method", ["finemap", "ls"])
+def test_the_best_tissue_is_the_one_with_the_eqtl(world, method):
+    genes = world.associate(world.z, "--method", method, "--no-loci")
+    assert genes.best_tissue[SPECIFIC] == "T2" and genes.best_z[SPECIFIC] < -8 and genes.signs[SPECIFIC] == "agree"
+    assert world.pairs.eqtl[SPECIFIC].to_dict() == {"T0": "borrowed", "T1": "borrowed", "T2": "own", "T3": "borrowed"}
+    assert genes.n_eqtl_tissues[CAUSAL] == 4
+
+
+def test_tissues_that_disagree_in_sign_are_named(world, monkeypatch):
+    monkeypatch.setitem(world.cohort.expression, "T1", -world.cohort.expression["T1"])
+    genes = world.associate(world.z, models=world.cohort.run("--window=400000"))
+    assert genes.signs[CAUSAL] == "disagree" and "tissues differ in sign" in world.done.stdout
+
+
+def test_each_locus_has_a_plot_in_which_its_cause_flattens_the_peak(world):
+    genes = world.associate(world.z)
+    assert {path.stem for path in (world.out / "loci").iterdir()} == set(map(str, world.loci.index))
+    figure = ElementTree.parse(world.out / "loci" / f"{genes.locus[CAUSAL]:.0f}.svg").getroot()
+    tops = {}
+    for path in figure.iter("{http://www.w3.org/2000/svg}path"):
+        if path.get("stroke-linecap"):
+            tops[path.get("stroke")] = min(float(dot.split()[1][:-2]) for dot in path.get("d").split("M")[1:])
+    _, linked, after = tops.values()
+    assert linked < 80 and after > 200 and f"after taking out {CAUSAL}" in "".join(figure.itertext())
+
+
+def test_auto_finds_the_inflation_of_a_polygenic_trait(world):
+    """Against the heritability that made the trait."""
+    rng, estimates = np.random.default_rng(0), []
+    # The cohort's chance correlations are no part of the population's LD.
+    ld = world.unit @ world.unit.T * (np.abs(np.subtract.outer(*[np.arange(N_VARIANTS)] * 2)) < 30)
+    for _ in range(6):
+        effects = rng.normal(size=N_VARIANTS) * np.sqrt(10_000 * 0.05 / N_VARIANTS)
+        z = ld @ effects + world.unit @ rng.normal(size=N_DONORS)
+        world.associate(z, "--gwas-h2=auto", "--no-loci")
+        pairs = world.pairs
+        estimates.append((((pairs.z_raw / pairs.z) ** 2 - 1) / pairs.phi / 10_000).median())
+    assert np.mean(estimates) == pytest.approx(0.05, rel=0.2)
+    assert "LD score regression" in world.done.stderr and "at most 9 Mb" in world.done.stderr
+
+
+@given(st.integers(0, 999), st.integers(1, 3000))
+def test_stretches_answer_for_each_variant_once(seed, count):
+    rng = np.random.default_rng(seed)
+    loci = np.sort(rng.integers(2, size=count) << 40 | rng.integers(1, 30_000_000, count))
+    parts = list(stretches(Sites(loci, loci, loci, loci), rng.normal(size=count)))
+    assert [row for part in parts for row in range(part.start, part.stop)] == list(range(count))
+    assert all(loci[part.last - 1] - loci[part.first] <= 7_000_000 for part in parts)
+
+
+def test_gene_z_is_a_conditional_z_even_beside_a_huge_signal(world):
+    z = world.z + 25 * world.unit @ world.unit[160]
+    genes = world.associate(z)
+    locus = world.loci.loc[genes.locus[CAUSAL]]
+    r = world.genetic[CAUSAL] @ world.unit[160]
+    gene_z = world.pairs.z_raw[CAUSAL, genes.best_tissue[CAUSAL]]
+    assert float(str(locus.gene_z).split(",")[0]) == pytest.approx((gene_z - r * z[160]) / np.sqrt(1 - r**2), rel=0.05)
+
+
+def test_a_panel_of_one_region_will_do(world):
+    cohort = world.cohort
+    records = [
+        (*site, gt(row)) for site, row in zip(cohort.sites.values[90:140], cohort.dosage.values[90:140], strict=True)
+    ]
+    (panel := cohort.path("panel.vcf")).write_text(vcf_text(cohort.donors, records))
+    assert world.associate(world.z, "--reference", panel).pip[CAUSAL] > 0.9
