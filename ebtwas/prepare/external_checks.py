@@ -59,7 +59,7 @@ def has_changed(run: Run, path: str) -> bool:
 
 
 def check_borrowed(settings: Settings, donors: Sequence[str], problems: Problems) -> None:
-    if not any(METHODS[name].borrows for name in (*settings.methods, *settings.cv_methods)):
+    if not any("transfer" in METHODS[name].steps for name in (*settings.methods, *settings.cv_methods)):
         problems.add("--borrow is a part of method finemap. Give --preset finemap, or add --method finemap.")
     for path in map(Path, settings.borrow):
         with problems.collect():

@@ -9,7 +9,6 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.prepare.check import Inputs, require_fit_for_summary
-from ebtwas.prepare.external import ensure_external
 from ebtwas.prepare.filter import filter_variants, publish_variants
 from ebtwas.prepare.ingest import ingest
 from ebtwas.schedule.shards import Shard, write_receipt
@@ -19,17 +18,16 @@ from ebtwas.store.ingested import tissue_names
 from ebtwas.store.publishing import commit, outdated, publish, tidy
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS
-from ebtwas.store.stages import BORROWING_STAGES, EFFECTS_REVISION, SETS_REVISION, STAGES, stages_of
+from ebtwas.store.stages import STAGES, TABLES_OF_STEPS, stages_of, stages_of_step
 from ebtwas.train.assign import assign_block
 from ebtwas.train.cv import cv_block
-from ebtwas.train.fit import fit_block, options_of
+from ebtwas.train.fit import fit_block
 from ebtwas.train.folds import chosen_folds
 from ebtwas.train.genes import gene_table
 from ebtwas.train.heritability import heritability_block
 from ebtwas.train.ols import ols_block
 from ebtwas.train.plan import ensure_plan
-from ebtwas.train.prior import ensure_prior
-from ebtwas.train.transfer import ensure_transfer
+from ebtwas.train.steps import learn_across_genes, options_of, read_step_inputs
 from ebtwas.workers import run_tasks
 
 # Each takes the run, a block, and the methods to compute if the stage has any.
@@ -71,23 +69,13 @@ def run_filter(run: Run, jobs: int) -> Run:
 
 
 def run_priors(run: Run, jobs: int) -> None:
-    stages = [stage for stage in stages_of(run.settings) if run.learns_prior(stage)]
+    stages = [stage for stage in stages_of(run.settings) if run.steps(stage)]
     if stages:
-        learned = [STAGES[stage].prior for stage in stages]
-        if run.settings.borrow:
-            learned += BORROWING_STAGES
+        learned = [part for stage in stages for name in run.steps(stage).values() for part in stages_of_step(name)]
         run = _with_plan(run.with_current_code(learned))
         commit(run)
     for stage in stages:
-        _learn_across_genes(run, stage, jobs)
-
-
-def _learn_across_genes(run: Run, stage: str, jobs: int) -> None:
-    if run.borrows(stage):
-        ensure_external(run, jobs)  # first, so that unusable models show at once
-    ensure_prior(run, stage, jobs)
-    if run.borrows(stage):
-        ensure_transfer(run, stage, jobs)
+        learn_across_genes(run, stage, jobs)
 
 
 def _adopt(run: Run, jobs: int) -> Run:
@@ -95,8 +83,7 @@ def _adopt(run: Run, jobs: int) -> Run:
     if outdated(run):
         filter_variants(run, jobs)
         run = _with_plan(run)
-        if run.settings.borrow:
-            ensure_external(run, jobs)
+        read_step_inputs(run, jobs)
     commit(run)
     return run
 
@@ -135,7 +122,7 @@ def run_stage(run: Run, stage: str, jobs: int, shard: Shard | None = None) -> Ru
     lacking = unfinished(run, stage, blocks)
     _say_what_is_done(run, stage, lacking, len(blocks))
     if lacking:
-        _learn_across_genes(run, stage, jobs)
+        learn_across_genes(run, stage, jobs)
     # The largest go first, so that no worker is left alone with one at the end.
     todo = sorted((block for block in blocks if block.number in lacking), key=lambda block: -block.work)
     tasks = [(run, stage, block, lacking[block.number]) for block in todo]
@@ -179,11 +166,9 @@ def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
     sources = [path for block in blocks for path in block_paths(run, stage, declared.tables[-1], block)]
     for name in declared.tables:
         # Shards of an earlier release lack these, and an empty table would say that it found none.
-        if name == "credible_sets" and run.fitted_before(SETS_REVISION):
+        if run.predates(name):
             continue
-        if name == "effects" and run.fitted_before(EFFECTS_REVISION):
-            continue
-        if name == "support" and not run.borrows(stage):
+        if name in TABLES_OF_STEPS and TABLES_OF_STEPS[name] not in run.steps(stage):
             continue
         if name in declared.publishes and not run.has(name):
             _publish_blocks(run, stage, name, blocks, sources)
@@ -193,14 +178,14 @@ def publish_stage(run: Run, stage: str, genes: list[Gene]) -> None:
     if stage == "fit" or (stage == "assign" and not run.has("genes", "fit")):
         _publish_genes(run, stage, genes, sources)
     if stage == "fit":
-        _learn_across_genes(run, stage, 1)
+        learn_across_genes(run, stage, 1)
     tidy(run, stage)
 
 
 def _publish_blocks(run: Run, stage: str, name: str, blocks: list[Block], sources: list[Path]) -> None:
     schema = SCHEMAS[name]
     tables = (read_block(run, stage, name, block) for block in blocks)
-    if name == "credible_sets" and run.fitted_before(EFFECTS_REVISION):
+    if name == "credible_sets" and run.predates("effects"):  # `alpha` came with them.
         schema = schema.remove(schema.get_field_index("alpha"))
         tables = (table.select(schema.names) for table in tables)
     if name == "scores" and run.score_caveat:

@@ -1,6 +1,7 @@
 """The one table of methods. Functions are named rather than imported, so that `--help` can read it without NumPy."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -16,17 +17,22 @@ class Method:
     on_data: str = ""  # "module:function" within `stats`, where it needs more than cross-products
     on_moments: str = ""  # the same, where cross-products are enough
     whole_window: bool = False  # takes every cis-SNP instead of the selected ones
-    learns_prior: bool = False
-    borrows: bool = False  # from the models of --borrow
+    steps: tuple[str, ...] = ()  # what is learned across genes before any is fitted, in order: see train/steps.py
+    # In place of `on_data`, for a gene that has `Options.from_steps` of this step.
+    with_step: Mapping[str, str] = field(default_factory=dict)
+    tables_since: Mapping[str, int] = field(default_factory=dict)  # the revision that first wrote each of these
     revision: int = 1  # Raise it with any change to the method's results, so that stored ones are not reused.
 
     @property
     def takes_summary(self) -> bool:
         """Whether it can train from summary statistics."""
-        return self.learns_prior or not self.on_data
+        return "prior" in self.steps or not self.on_data
 
     def fit(self, data: "Data", options: "Options") -> "Estimate":
         """One gene's weights (tissues x the SNPs of `data`), in expression per allele. May raise `CannotFit`."""
+        for step, function in self.with_step.items():
+            if step in options.from_steps:
+                return resolve_name(f"ebtwas.stats.{function}")(data, options, *options.from_steps[step])
         if not self.on_data:
             return self.fit_moments(data.moments, options)
         return resolve_name(f"ebtwas.stats.{self.on_data}")(data, options)
@@ -90,18 +96,19 @@ METHODS: dict[str, Method] = {
     "finemap": Method(
         "Bayesian fine-mapping of the whole window in all tissues at once.",
         reads=("max_weights",),
-        on_data="finemap.borrowing.fit:fit_borrowing",
+        on_data="finemap.fit:fit_finemap",
         whole_window=True,
-        learns_prior=True,
-        borrows=True,
+        steps=("prior", "transfer"),
+        with_step={"transfer": "finemap.borrowing.fit:fit_borrowing"},
+        tables_since={"credible_sets": 2, "effects": 3},
         revision=3,
     ),
     "finemap-alone": Method(
-        "finemap on each tissue by itself, to show what borrowing gains.",
+        "finemap on each tissue by itself, to show what sharing gains.",
         reads=("max_weights",),
         on_data="finemap.fit:fit_alone",
         whole_window=True,
-        learns_prior=True,
+        steps=("prior",),
         revision=2,
     ),
 }

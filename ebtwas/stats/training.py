@@ -1,6 +1,6 @@
 """What every method receives and returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +12,6 @@ from ebtwas.arrays import Array
 from ebtwas.compiled import vectorised
 from ebtwas.errors import CannotFit
 from ebtwas.stats.design import Design, snp_squares
-from ebtwas.stats.finemap.borrowing.external import External, Transfer
 from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.kernels.packed import Genotypes, in_float32
 from ebtwas.stats.kernels.projection import project_folds, write_predictions
@@ -31,8 +30,7 @@ class Options:
     inner_folds: int | None = None  # for tuning; None takes the method's own default
     similarity: Array | None = None  # tissues x tissues
     prior: Prior | None = None
-    external: External | None = None  # this gene's models from elsewhere, for `finemap` to borrow from
-    carry_over: Transfer | None = None  # which it must then have too
+    from_steps: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # for this gene: see `Method.with_step`
     max_weights: int = 200
     seed: int = 0
 

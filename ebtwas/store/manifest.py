@@ -11,7 +11,7 @@ from ebtwas.formats.atomic import SUFFIX
 from ebtwas.settings import READING, Settings
 from ebtwas.store import format1
 from ebtwas.store.run import Run, read_json
-from ebtwas.store.stages import BORROWING_STAGES, STAGES, part_name
+from ebtwas.store.stages import STAGES, is_on, part_name
 
 FORMAT = "ebtwas run"
 FORMAT_VERSION = 2
@@ -51,7 +51,7 @@ def read_manifest(file: Path, path: Path) -> Run:
 
 
 def manifest_text(run: Run) -> str:
-    stages = [stage for stage in STAGES if run.settings.borrow or stage not in BORROWING_STAGES]
+    stages = [stage for stage in STAGES if is_on(run.settings, stage)]
     in_use = {part_name(stage, method): run.revision(stage, method) for stage in stages for method in run.parts(stage)}
     # Format 2 did not have these, and a run that does not use them stays as that format's first release wrote it.
     later = (*READING, "borrow", "ref_last")

@@ -20,7 +20,7 @@ from ebtwas.formats.tables.lists import read_folds
 from ebtwas.settings import FIELDS, Settings, names_for
 from ebtwas.stats.methods import METHODS
 from ebtwas.store.parquet import stamps
-from ebtwas.store.stages import EFFECTS_REVISION, OPTIONAL_TABLES, STAGES, current_revision, part_name, publishers
+from ebtwas.store.stages import OPTIONAL_TABLES, STAGES, current_revision, is_on, part_name, publishers, stages_of_step
 
 FILE_SETTINGS = [name for name, entry in FIELDS.items() if entry.metadata["kind"] is Path]
 BORROWED = "borrow "  # with the path of some external models, their name in `Run.inputs`
@@ -47,11 +47,12 @@ class Run:
         """The stage's methods, or one blank for a stage without any."""
         return self.methods(stage) or ("",)
 
-    def learns_prior(self, stage: str) -> bool:
-        return any(METHODS[name].learns_prior for name in self.methods(stage))
-
-    def borrows(self, stage: str) -> bool:
-        return bool(self.settings.borrow) and any(METHODS[name].borrows for name in self.methods(stage))
+    def steps(self, stage: str, methods: Iterable[str] | None = None) -> dict[str, str]:
+        """The steps across genes that the stage's methods take, or that these do, and the stage that does each."""
+        methods = self.methods(stage) if methods is None else methods
+        declared = {step for name in methods for step in METHODS[name].steps}
+        stages = STAGES[stage].steps
+        return {step: name for step, name in stages.items() if step in declared and is_on(self.settings, name)}
 
     def borrowed_input(self, path: str) -> str | None:
         """A hash of what `ingest` found in these external models."""
@@ -96,14 +97,17 @@ class Run:
             )
         return " ".join(caveats)
 
-    def fitted_before(self, revision: int) -> bool:
-        """Whether `finemap` is among the methods, in an earlier revision than this."""
-        return "finemap" in self.methods("fit") and int(self.revision("fit", "finemap").partition(".")[2]) < revision
+    def predates(self, table: str) -> bool:
+        """Whether a method was fitted by a release that did not yet write this table."""
+        return any(
+            int(self.revision("fit", name).partition(".")[2]) < METHODS[name].tables_since.get(table, 0)
+            for name in self.methods("fit")
+        )
 
     @property
     def pip_caveat(self) -> str:
         """What must be said of the probabilities of an earlier release, if anything."""
-        if not (self.fitted_before(EFFECTS_REVISION) and self.has("inclusion")):
+        if not (self.predates("effects") and self.has("inclusion")):
             return ""
         return (
             "This run's pip should be computed again. ebtwas 0.3 and earlier gave SNPs near the TSS too high a pip, "
@@ -141,10 +145,7 @@ class Run:
             reads += METHODS[method].reads
             if not METHODS[method].whole_window or ("select_once" in reads and self.settings.select_once):
                 inputs.append("assign")
-            if METHODS[method].learns_prior:
-                inputs.append(STAGES[stage].prior)
-            if METHODS[method].borrows and self.settings.borrow:
-                inputs.append(STAGES[stage].carry_over)
+            inputs += self.steps(stage, [method]).values()
         values = {name: getattr(self.settings, name) for name in reads}
         values |= {name: self.files[values[name]] for name in FILE_SETTINGS if values.get(name)}
         if "borrow" in values:
@@ -240,11 +241,8 @@ class Run:
         for stage in stages:
             for method in self.parts(stage) if methods is None else methods:
                 revisions[part_name(stage, method)] = current_revision(self.settings, stage, method)
-                if method and METHODS[method].learns_prior:
-                    revisions[STAGES[stage].prior] = current_revision(self.settings, STAGES[stage].prior)
-                if method and METHODS[method].borrows and self.settings.borrow:
-                    for name in ("outside", STAGES[stage].carry_over):
-                        revisions[name] = current_revision(self.settings, name)
+                for name in self.steps(stage, [method] if method else []).values():
+                    revisions |= {part: current_revision(self.settings, part) for part in stages_of_step(name)}
         return replace(self, revisions=revisions)
 
 

@@ -1,6 +1,7 @@
 """Every stage, once: its inputs, the settings it reads, its tables and its revision."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from ebtwas.settings import Settings, names_for
 from ebtwas.stats.methods import METHODS
@@ -15,8 +16,8 @@ class Stage:
     publishes: tuple[str, ...] = ()
     # A stage with methods keeps each one's results apart, and adds that method's own inputs, settings and revision.
     methods: str = ""  # the setting that lists them
-    prior: str = ""  # the stage that learns their prior
-    carry_over: str = ""  # the stage that learns how far they borrow from external models
+    steps: Mapping[str, str] = field(default_factory=dict)  # the stage that does each of their steps across genes
+    needs: str = ""  # a setting without which it does not run
     revision: int = 1  # Raise it with any change to the stage's results, so that stored ones are not reused.
     revised_for: str = ""  # an option without which the revision before still holds
 
@@ -45,17 +46,16 @@ STAGES = {
     "ols": Stage("ols", inputs=("assign",), reads=("pooled_variance",), tables=("ols",), publishes=("ols",)),
     "prior": Stage("prior", inputs=("plan",), publishes=("prior",), revision=4),
     "fold-priors": Stage("prior", inputs=("plan",), reads=_FOLDS, revision=4),
-    "outside": Stage("prior", inputs=("plan",), reads=("borrow",)),
-    "carry-over": Stage("prior", inputs=("outside", "prior"), publishes=("carry_over",), revision=2),
-    "fold-carry-overs": Stage("prior", inputs=("outside", "fold-priors"), revision=2),
+    "outside": Stage("prior", inputs=("plan",), reads=("borrow",), needs="borrow"),
+    "carry-over": Stage("prior", inputs=("outside", "prior"), publishes=("carry_over",), needs="borrow", revision=2),
+    "fold-carry-overs": Stage("prior", inputs=("outside", "fold-priors"), needs="borrow", revision=2),
     "fit": Stage(
         "fit",
         inputs=("plan",),
         tables=("weights", "inclusion", "credible_sets", "effects", "support", "fits"),
         publishes=("weights", "inclusion", "credible_sets", "effects", "support", "fits", "genes"),
         methods="methods",
-        prior="prior",
-        carry_over="carry-over",
+        steps={"prior": "prior", "transfer": "carry-over"},
     ),
     "heritability": Stage("fit", inputs=("plan",), tables=("heritability",), publishes=("heritability",), revision=4),
     "cv": Stage(
@@ -65,18 +65,13 @@ STAGES = {
         tables=("scores",),
         publishes=("scores",),
         methods="scored_methods",
-        prior="fold-priors",
-        carry_over="fold-carry-overs",
+        steps={"prior": "fold-priors", "transfer": "fold-carry-overs"},
         revision=2,
     ),
 }
 # A block has a file of these only if it has rows, and format 1 has none.
 OPTIONAL_TABLES = ("credible_sets", "effects", "support")
-# The revisions of `finemap` that first gave credible sets, and that first gave their `alpha`, their effects, and a
-# `pip` that holds on real genes.
-SETS_REVISION = 2
-EFFECTS_REVISION = 3
-BORROWING_STAGES = ("outside", "carry-over", "fold-carry-overs")
+TABLES_OF_STEPS = {"support": "transfer"}  # They are published only where that step is taken.
 BLOCK_STAGES = tuple(name for name, stage in STAGES.items() if stage.tables)
 PUBLISHED = tuple(dict.fromkeys(table for stage in STAGES.values() for table in stage.publishes))
 
@@ -84,6 +79,15 @@ PUBLISHED = tuple(dict.fromkeys(table for stage in STAGES.values() for table in 
 def publishers(table: str) -> list[str]:
     """The stages that publish a table, the one with the final word first."""
     return [name for name in reversed(STAGES) if table in STAGES[name].publishes]
+
+
+def is_on(settings: Settings, stage: str) -> bool:
+    return not STAGES[stage].needs or bool(getattr(settings, STAGES[stage].needs))
+
+
+def stages_of_step(stage: str) -> list[str]:
+    """A stage across genes, and those of its inputs that the same command makes."""
+    return [stage, *(name for name in STAGES[stage].inputs if STAGES[name].command == STAGES[stage].command)]
 
 
 def part_name(stage: str, method: str = "") -> str:
@@ -101,6 +105,6 @@ def current_revision(settings: Settings, stage: str, method: str = "") -> str:
 
 def stages_of(settings: Settings) -> list[str]:
     """The per-gene stages of a whole run."""
-    with_heritability = settings.heritability or any(METHODS[name].learns_prior for name in settings.methods)
+    with_heritability = settings.heritability or any("prior" in METHODS[name].steps for name in settings.methods)
     wanted = {"cv": settings.cv, "heritability": with_heritability}
     return [stage for stage in BLOCK_STAGES if wanted.get(stage, True)]

@@ -1,6 +1,6 @@
 """`cv`: out-of-fold predictions and their scores. Each fold repeats all that looks at expression."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cache, partial
 
 import numpy as np
@@ -15,24 +15,14 @@ from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
 from ebtwas.train.assign import selection_of
 from ebtwas.train.cohort import cohort_of
-from ebtwas.train.fit import options_of
-from ebtwas.train.prior import load_prior
-from ebtwas.train.transfer import ExternalModels, load_transfer
+from ebtwas.train.steps import BlockOptions
 
 
 def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     cohort = cohort_of(run)
     settings = run.settings
     selection = selection_of(settings)
-    shared = options_of(settings, cohort.tissues)
-    if any(METHODS[name].learns_prior for name in methods):
-        options = [replace(shared, prior=load_prior(run, fold)) for fold in range(settings.folds)]
-    else:
-        options = [shared] * settings.folds
-    borrows = run.borrows("cv") and any(METHODS[name].borrows for name in methods)
-    if borrows:
-        options = [replace(part, carry_over=load_transfer(run, fold)) for fold, part in enumerate(options)]
-    external = ExternalModels(run, block) if borrows else None
+    block_options = BlockOptions(run, "cv", block, methods)
     needs_selection = not all(METHODS[name].whole_window for name in methods)
     assigned = assigned_snps(run, block) if settings.select_once else {}
     genes = [gene for gene in block.genes if gene.gene_id in assigned or not settings.select_once]
@@ -43,16 +33,14 @@ def cv_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
             chosen = [snps for snps, _ in select([split.data for split in loaded.splits], selection)]
         else:
             chosen = [np.searchsorted(loaded.indexes, assigned.get(loaded.gene.gene_id, []))] * settings.folds
-        gene_models = external.of(loaded) if external else None
-        if external:
-            options = [replace(part, external=gene_models) for part in options]
+        options, external = block_options.of(loaded)
         window_p = cache(partial(cohort.window_p, loaded))
         scored = np.flatnonzero(np.any([split.data.active for split in loaded.splits], axis=0))
         for name, result in cross_validate(loaded.splits, chosen, methods, options).items():
             columns = {**asdict(result.scores), "folds_with_model": result.folds_with_model, "tissue": tissue_names}
             if (columns["pval"] < TRUSTED_P).any():
-                if gene_models and METHODS[name].borrows:
-                    bound = cohort.window_p(loaded, gene_models.predicted[gene_models.sd > 0])
+                if external and "transfer" in METHODS[name].steps:
+                    bound = cohort.window_p(loaded, external.predicted[external.sd > 0])
                 else:
                     bound = window_p()
                 columns["pval"] = bounded(columns["pval"], bound)

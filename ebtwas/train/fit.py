@@ -2,43 +2,24 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from ebtwas.arrays import Array
-from ebtwas.formats.tables.matrix import read_similarity
-from ebtwas.settings import Settings
-from ebtwas.stats.finemap.prior import Prior
 from ebtwas.stats.fitting import fit_methods
 from ebtwas.stats.methods import METHODS
 from ebtwas.stats.selection import marginal_z
-from ebtwas.stats.training import Estimate, Options
+from ebtwas.stats.training import Estimate
 from ebtwas.store.blocks import Block, assigned_snps, read_block
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import Rows
 from ebtwas.store.stages import STAGES
 from ebtwas.train.cohort import cohort_of
 from ebtwas.train.gene_data import GeneData
-from ebtwas.train.prior import load_prior
-from ebtwas.train.transfer import ExternalModels, load_transfer
+from ebtwas.train.steps import BlockOptions
 
 MIN_INCLUSION = 0.001  # Less likely SNPs are left out of `inclusion`, which would otherwise list every window whole.
-
-
-def options_of(settings: Settings, tissues: list[str], prior: Prior | None = None) -> Options:
-    similarity = read_similarity(Path(settings.tissue_similarity), tissues) if settings.tissue_similarity else None
-    return Options(
-        pooled_variance=settings.pooled_variance,
-        components=settings.components,
-        inner_folds=settings.inner_folds,
-        similarity=similarity,
-        prior=prior,
-        max_weights=settings.max_weights,
-        seed=settings.seed,
-    )
 
 
 def _genes(run: Run, block: Block, methods: Sequence[str]) -> Iterator[tuple[GeneData, Array, list[str]]]:
@@ -60,20 +41,15 @@ def _genes(run: Run, block: Block, methods: Sequence[str]) -> Iterator[tuple[Gen
 
 def fit_block(run: Run, block: Block, *methods: str) -> dict[str, pa.Table]:
     tissue_names = np.array(cohort_of(run).tissues, object)
-    prior = load_prior(run, None) if any(METHODS[name].learns_prior for name in methods) else None
-    options = options_of(run.settings, list(tissue_names), prior)
-    external = None
-    if run.borrows("fit") and any(METHODS[name].borrows for name in methods):
-        external = ExternalModels(run, block)
-        options = replace(options, carry_over=load_transfer(run, None))
+    block_options = BlockOptions(run, "fit", block, methods)
     selected = read_block(run, "assign", "selected", block).to_pydict()
     reasons = dict(zip(selected["gene_id"], selected["reason"], strict=True))
     rows = {name: Rows(name) for name in STAGES["fit"].tables}
     for loaded, chosen, gene_methods in _genes(run, block, methods):
         gene = loaded.gene.gene_id
         z = marginal_z(loaded.data).astype(np.float32)
-        if external and any(METHODS[name].borrows for name in gene_methods):
-            options = replace(options, external=external.of(loaded))
+        is_whole_window = METHODS[gene_methods[0]].whole_window
+        [options] = block_options.of(loaded)[0] if is_whole_window else block_options.of_chosen_snps
         for method, given, _, outcome in fit_methods(loaded.data, chosen, gene_methods, options):
             if isinstance(outcome, str):
                 fit = {"n_snps": 0, "n_tissues": 0, "reason": outcome or reasons[gene], "tuning": "{}"}

@@ -25,7 +25,7 @@ from ebtwas.stats.selection import limit, stouffer, z_from_correlation
 from ebtwas.stats.training import Options
 from ebtwas.store.schemas import TSV_COLUMNS
 from ebtwas.train.assign import selection_of
-from ebtwas.train.fit import options_of
+from ebtwas.train.steps import options_of
 from ebtwas.variants.panel import Panel
 
 

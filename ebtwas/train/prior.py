@@ -43,9 +43,8 @@ def ensure_prior(run: Run, stage: str, jobs: int) -> None:
     """The prior of `fit` or of `cv`. The first shard to get here learns it, from the same genes whichever it is."""
     groups = [None] if stage == "fit" else fold_groups(run.settings.folds)
     paths = [path for group in groups for path in _paths(run, group)]
-    if run.learns_prior(stage):
-        make_once(run, STAGES[stage].prior, paths, lambda: _learn(run, groups, jobs))
-    if stage == "fit" and run.learns_prior(stage) and not run.has("prior"):
+    make_once(run, STAGES[stage].steps["prior"], paths, lambda: _learn(run, groups, jobs))
+    if stage == "fit" and not run.has("prior"):
         path = prior_path(run, None)
         table = read_table(path)
         publish(run, "prior", "prior", table.schema, [table], [path])

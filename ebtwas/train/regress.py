@@ -19,8 +19,8 @@ from ebtwas.stats.design import make_design
 from ebtwas.stats.fitting import cross_validate, fit_methods, make_splits
 from ebtwas.stats.folds import Scores
 from ebtwas.stats.training import make_training
-from ebtwas.train.fit import options_of
 from ebtwas.train.folds import random_folds
+from ebtwas.train.steps import options_of
 
 MIN_SAMPLES = 4  # With one held out, three are left for an intercept, a slope and a residual.
 # From this many predictors a sample, least squares has few residual degrees of freedom, so `finemap` is tried too.

@@ -63,7 +63,7 @@ def ensure_transfer(run: Run, stage: str, jobs: int) -> None:
     """That of `fit` or of `cv`, which needs their priors. The first shard to get here learns it."""
     folds: Sequence[int | None] = [None] if stage == "fit" else range(run.settings.folds)
     paths = [transfer_path(run, fold) for fold in folds]
-    make_once(run, STAGES[stage].carry_over, paths, lambda: _learn(run, folds, jobs))
+    make_once(run, STAGES[stage].steps["transfer"], paths, lambda: _learn(run, folds, jobs))
     if stage == "fit" and not run.has("carry_over"):
         _publish(run)
 

@@ -55,12 +55,12 @@ def paired_difference(values: pd.Series, others: pd.Series) -> tuple[float, floa
 def borrowing(run: Run, ratio: Mapping[str, pd.Series]) -> str:
     """What `finemap` gains over `finemap-alone`, from each method's mean PMSE/mean by gene; if both were scored."""
     if not {"finemap", "finemap-alone"} <= set(ratio):
-        if run.borrows("cv"):
+        if "transfer" in run.steps("cv"):
             return (
                 f"To see what borrowing gains: `ebtwas cv {shlex.quote(str(run.path))} --method finemap,finemap-alone`."
             )
         return ""
-    source = "from external models and any other tissues" if run.borrows("cv") else "across tissues"
+    source = "from external models and any other tissues" if "transfer" in run.steps("cv") else "across tissues"
     change, se = paired_difference(ratio["finemap"], ratio["finemap-alone"])
     if math.isnan(se):
         return f"One gene cannot show whether borrowing {source} helps."

@@ -59,7 +59,7 @@ def write_report(run: Run, out: Path) -> None:
     }
     if run.has("scores") and pq.read_metadata(run.output("scores")).num_rows:
         page |= _accuracy(models, genes)
-    if run.borrows("fit"):
+    if "transfer" in run.steps("fit"):
         page["outside"] = borrowed_facts(run)
     if run.is_done("expression") and not run.is_summary:
         page["checks"] = _sample_checks(run, out)

@@ -66,7 +66,7 @@ class Gene:
         return External(self.data.x, self.data.distance, snps, self.external[:, snps] * units, np.full(3, np.nan))
 
     def fit(self, transfer, units=1):
-        return fit_borrowing(self.data, Options(prior=PRIOR, external=self.models(units), carry_over=transfer))
+        return fit_borrowing(self.data, Options(prior=PRIOR), self.models(units), transfer)
 
     def error(self, weights):
         return ((weights - self.truth) @ self.unseen.T).var(axis=1).sum()
@@ -146,5 +146,5 @@ def test_a_model_that_the_lab_could_not_find_has_a_low_own_share(genes, transfer
 
 def test_max_weights_bounds_a_borrowed_model(genes, transfer):
     gene = genes[0]
-    options = Options(prior=PRIOR, external=gene.models(), carry_over=transfer, max_weights=4)
-    assert 0 < fit_borrowing(gene.data, options).weights.any(axis=0).sum() <= 4
+    options = Options(prior=PRIOR, max_weights=4)
+    assert 0 < fit_borrowing(gene.data, options, gene.models(), transfer).weights.any(axis=0).sum() <= 4

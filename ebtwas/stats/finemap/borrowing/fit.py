@@ -31,7 +31,7 @@ from ebtwas.stats.finemap.residuals import DonorResiduals
 from ebtwas.stats.finemap.single_effect import probability
 from ebtwas.stats.finemap.span import span_of
 from ebtwas.stats.finemap.terms import SumOfEffects
-from ebtwas.stats.training import Data, Estimate, FineMapping, Options, Training
+from ebtwas.stats.training import Estimate, FineMapping, Options, Training
 
 NEGLIGIBLE = 0.03  # A fit that is less likely is not finished, and gets no weight.
 JUDGED_TERMS = 4  # The two fits are compared with so many terms at most. Later ones add time, but little evidence.
@@ -74,12 +74,10 @@ def learn_borrowing_share(lbfs: Sequence[float]) -> float:
     return float(mixture_weights(np.column_stack([for_borrowing, 1 - for_borrowing]), np.full(2, PSEUDO_GENES))[0])
 
 
-def fit_borrowing(data: Data, options: Options) -> Estimate:
+def fit_borrowing(data: Training, options: Options, external: External, transfer: Transfer) -> Estimate:
     """As `fit_finemap`, which it is for a gene without an external model of a source in use."""
-    external, transfer, prior = options.external, options.carry_over, options.prior
-    if external is None or transfer is None or prior is None:
-        return fit_finemap(data, options)
-    assert isinstance(data, Training)
+    prior = options.prior
+    assert prior is not None
     if not external.sizes(transfer, data.expression_sd).any():
         return fit_finemap(data, options)
     fits = TwoFits(data, prior, external, transfer)
