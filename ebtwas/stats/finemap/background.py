@@ -63,6 +63,10 @@ class Background:
         """Features x these donors, centred and at unit length."""
         return unit_rows(self._features @ self.span.values.take(donors, axis=1))
 
+    def variance_along(self, overlap: Array) -> float:
+        """The share of a background's variance that lies along a SNP, from its r^2 with each feature."""
+        return float(self._variances @ overlap)
+
     def gains(self, signal_to_noise: Array | float) -> Array:
         """The share of a signal along each feature (the last axis) that a background of such strength would take."""
         variance = np.multiply.outer(signal_to_noise, self._variances)

@@ -32,6 +32,7 @@ SAME_EFFECT = 0.9  # A term without a set of its own belongs to a set whose lead
 # the tail of a normal, and the `lfsr` takes the other terms' variance so many times. Both were set on simulations.
 TAIL_FACTOR = 100.0
 LEAK_FADE = 4  # the power of a tissue's effect, relative to the largest, at which the leak fades
+MOST_LEAK = 1 / 3  # of the largest effect, in the SD. An effect that leaked more would be in the set itself.
 
 
 class WindowLD:
@@ -131,20 +132,19 @@ def _effects(
     information = fit.residuals.information
     with fit.put_back(terms):
         score = fit.residuals.scores(pool)[:, 0]
-    # The unresolved effects add to the noise. Where the effect is near its largest, what they add is part of the eQTL.
-    size = np.abs([term.effect for term in terms]).max(axis=0)
+    mean, sd, _ = tissue_effects(fit.prior, information, score)
+    overlap = ld.with_features(np.array([snp]))[:, 0] ** 2
+    size = np.abs(mean)
+    leaked = _unresolved(fit, terms, variance) * background.variance_along(overlap) * background.covariance.diagonal()
+    sd = np.sqrt(sd**2 + np.minimum(leaked, (MOST_LEAK * size.max()) ** 2))
+
+    # For the sign, the leak counts as noise. Where the effect is near its largest, the leak is part of the eQTL.
     exposed = 1 - (size / size.max()) ** LEAK_FADE
     values, rotation = diagonalise(background.covariance * np.outer(exposed, exposed), information)
-    overlap = ld.with_features(np.array([snp]))[:, 0] ** 2
-
-    def posterior(unresolved: float) -> tuple[Array, Array, Array]:
-        left = 1 - background.gains(unresolved * np.maximum(values, 0)) @ overlap
-        back = (rotation @ information).T * left
-        return tissue_effects(fit.prior, back @ rotation @ information, back @ rotation @ score)
-
-    of_other_terms = _unresolved(fit, terms, 0)
-    mean, sd, _ = posterior(variance + of_other_terms)
-    _, _, lfsr = posterior(variance + TAIL_FACTOR * of_other_terms)
+    unresolved = variance + TAIL_FACTOR * _unresolved(fit, terms, 0)
+    left = 1 - background.gains(unresolved * np.maximum(values, 0)) @ overlap
+    back = (rotation @ information).T * left
+    _, _, lfsr = tissue_effects(fit.prior, back @ rotation @ information, back @ rotation @ score)
     per_allele = pool.per_sd[:, 0] * fit.residuals.y_sd[:, 0]
     varies = per_allele > 0
     return fit.tissues[varies], (mean * per_allele)[varies], (sd * per_allele)[varies], lfsr[varies]
