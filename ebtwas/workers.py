@@ -53,7 +53,8 @@ def stream_tasks(
     from joblib import Parallel, delayed, parallel_config
 
     tasks = iter(tasks)
-    with parallel_config("loky", inner_max_num_threads=1, initializer=_follow_parent, initargs=(os.getpid(),)):
+    parent = os.getpid(), log.is_on_terminal()
+    with parallel_config("loky", inner_max_num_threads=1, initializer=_follow_parent, initargs=parent):
         while wave_tasks := list(islice(tasks, wave)):
             parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
             yield from parallel(delayed(_then_tidy)(function, task) for task in wave_tasks)
@@ -67,7 +68,7 @@ def _then_tidy(function: Callable[..., Result], task: tuple[Any, ...]) -> Result
     return result
 
 
-def _follow_parent(parent: int) -> None:
+def _follow_parent(parent: int, is_on_terminal: bool) -> None:
     """Leave Ctrl-C to the parent, and exit when it does, even by SIGKILL."""
 
     def watch() -> None:
@@ -75,5 +76,7 @@ def _follow_parent(parent: int) -> None:
             time.sleep(WATCH_SECONDS)
         os._exit(1)
 
+    if is_on_terminal:
+        log.show_on_terminal()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

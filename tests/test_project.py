@@ -100,6 +100,7 @@ LAYERS = [
     "evaluation",
     "association",
     "output",
+    "api",
     "studies",
     "cli",
 ]

@@ -1,168 +1,110 @@
-"""`associate`: test every model against a GWAS, and say which genes are causal."""
+"""Take one trait after another through the test, the correction for inflation, and the fine-mapping of its loci."""
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ebtwas import log
-from ebtwas.association import tables
-from ebtwas.association.loci.findings import Findings, find_causes
-from ebtwas.association.page import Account, write_page
-from ebtwas.association.polygenic import Correction, estimated_correction, given_correction
-from ebtwas.association.with_covariances import NO_PANEL, CovarianceTester
-from ebtwas.association.with_panel import PanelTester
+from ebtwas.association.genes import combine_tissues, describe_genes, with_adjusted_p
+from ebtwas.association.inputs import LABEL, Setup, Trait
+from ebtwas.association.ld_sources import LdSource, open_ld
+from ebtwas.association.loci.fine_mapping import map_loci
+from ebtwas.association.polygenic import Correction, correction_for
+from ebtwas.association.result import Account, Association
+from ebtwas.association.testing import Tester
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import atomic_folder
 from ebtwas.formats.tables.annotation import Annotation
-from ebtwas.models.covariances import UNPLACED, covariance_files, without_ld
-from ebtwas.models.harmonising import Harmonised, with_ld
+from ebtwas.models.harmonising import Harmonised
 from ebtwas.models.interface import Models
-from ebtwas.models.published import PublishedModels
-from ebtwas.settings import MIN_COVERAGE
 from ebtwas.stats.association.significance import log_p_values
-from ebtwas.variants.gwas import GwasInput, MatchedGwas, read_gwas
+from ebtwas.variants.gwas import MatchedGwas, read_gwas
 
-LABEL = "associate"
-# A trait's SNP heritability. 0 means no correction, and no warning about it.
-Heritability = float | Literal["auto"] | None
-Results = tuple[pd.DataFrame, Findings | None]  # the genes, smallest p-value first, and what was found at the loci
-
-
-@dataclass(frozen=True)
-class Trait:
-    gwas: GwasInput
-    n: float | None = None  # the GWAS's sample size, in place of the file's median
-    h2: Heritability = None
+NO_PANEL = (
+    "LD is from the models' covariance files, so this is S-PrediXcan's test. A panel as --reference would add three "
+    "things: it moves the weight of SNPs that the GWAS lacks, allows --gwas-h2 auto, and says which genes are causal."
+)
 
 
 @dataclass(frozen=True)
-class Setup:
-    """What is the same for every trait."""
+class Analysis:
+    """Models and their LD, ready for any trait."""
 
-    reference: Sequence[Path] = ()
-    covariance: Path | None = None
-    rsid_map: Path | None = None
-    gtf: Path | None = None
-    min_coverage: float = MIN_COVERAGE
-    loci: bool = True
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """Models beside their LD, ready to be tested against any trait."""
-
-    harmonised: Harmonised
-    tester: PanelTester | CovarianceTester
+    ld: LdSource
+    tester: Tester
     setup: Setup
     annotation: Annotation | None
     jobs: int
 
+    def associate(self, trait: Trait) -> Association:
+        harmonised, panel, setup = self.ld.harmonised, self.ld.genotypes, self.setup
+        models = harmonised.models
+        gwas = read_gwas(LABEL, trait.gwas, harmonised.panel, self.ld.named_sites, setup.rsid_map)
+        correction = correction_for(trait, gwas, panel, self.jobs)
+        variant_counts = _count_variants(harmonised, gwas)
+        log.say_counts(LABEL, {f"model variants {fate}": count for fate, count in variant_counts.most_common()})
 
-def associate(models: Models, trait: Trait, setup: Setup, out: Path, jobs: int) -> Results:
-    trait.gwas.open()  # A faulty header should show before the reference is read.
-    with atomic_folder(out, LABEL) as folder, prepare(models, setup, folder, jobs, with_phi=bool(trait.h2)) as prepared:
-        results = test_trait(prepared, trait, folder)
-    of_loci = ", loci.tsv, loci/" if results[1] else ""
-    log.say(f"{LABEL}: wrote genes.tsv, associations.tsv{of_loci} and report.html in {out}")
-    return results
+        pairs, gene_ids = self.tester.test(gwas.z)
+        pairs = _corrected(pairs, trait, correction, models.path)
+        genes = describe_genes(gene_ids, models, self.annotation)
+        genes = genes.join(combine_tissues(pairs, models.tissues, setup.min_coverage))
+        _require_a_test(genes, trait)
+
+        notes, warnings = [correction.note], [correction.warning]
+        mapped = None
+        if panel is None:
+            notes.append(NO_PANEL)
+        elif setup.loci:
+            mapped = map_loci(panel, gwas, self.tester.predictors, pairs, genes, models.tissues, self.jobs)
+            notes += mapped.notes
+            warnings += mapped.warnings
+        pairs["pip"] = mapped.pair_pip if mapped else np.nan
+        genes["pip"] = mapped.gene_pip if mapped else np.nan
+        genes["locus"] = mapped.gene_locus if mapped else pd.Series(None, genes.index, "Int64")
+
+        _say_what_is_tested(pairs, setup.min_coverage)
+        for note in filter(None, notes):
+            log.say(f"{LABEL}: {note}")
+        for warning in filter(None, warnings):
+            log.warn(warning)
+        account = Account(
+            gwas=trait.gwas.paths[0],
+            models=models.path,
+            method=models.method,
+            min_coverage=setup.min_coverage,
+            row_counts=gwas.counts,
+            variant_counts=variant_counts,
+            notes=[text for text in (*notes, *gwas.notes) if text],
+            warnings=[text for text in (*gwas.warnings, *warnings, models.caveat) if text],
+        )
+        return Association(models.tissues, with_adjusted_p(pairs), genes, mapped, account)
 
 
 @contextmanager
-def prepare(models: Models, setup: Setup, scratch_folder: Path, jobs: int, *, with_phi: bool) -> Iterator[Prepared]:
+def open_analysis(
+    models: Models, setup: Setup, jobs: int, *, with_phi: bool, scratch: Path | None = None
+) -> Iterator[Analysis]:
+    """`with_phi` is for traits that have an `h2`. The predictors go to a nameless file in the folder `scratch`."""
     annotation = Annotation(setup.gtf) if setup.gtf else None
     models.describe(LABEL)
-    if isinstance(models, PublishedModels) and not setup.reference:
-        files = covariance_files(models, setup.covariance)
-        with without_ld(models) as harmonised:
-            yield Prepared(harmonised, CovarianceTester(harmonised, files, setup.min_coverage), setup, annotation, jobs)
-        return
-    if setup.covariance:
-        raise InputError("--covariance is for PredictDB models without --reference. Leave it out.")
-    with (
-        with_ld(LABEL, models, setup.reference, jobs, setup.rsid_map) as harmonised,
-        tempfile.TemporaryFile(dir=scratch_folder) as scratch,
-    ):
-        tester = PanelTester(harmonised, scratch, setup.min_coverage, jobs, with_phi=with_phi)
-        yield Prepared(harmonised, tester, setup, annotation, jobs)
+    with open_ld(models, setup, jobs, with_phi=with_phi) as ld, tempfile.TemporaryFile(dir=scratch) as file:
+        yield Analysis(ld, Tester(ld, file, setup.min_coverage), setup, annotation, jobs)
 
 
-def test_trait(prepared: Prepared, trait: Trait, folder: Path) -> Results:
-    """Write one trait's tables and page."""
-    harmonised, setup, tester = prepared.harmonised, prepared.setup, prepared.tester
-    models = harmonised.models
-    matched = read_gwas(LABEL, trait.gwas, harmonised.panel, models.sites, setup.rsid_map)
-    correction = _correction(prepared, matched, trait)
-    variant_counts = _count_variants(harmonised, matched)
-    log.say_counts(LABEL, {f"model variants {fate}": count for fate, count in variant_counts.most_common()})
-
-    pairs, genes = tester.test(matched.z)
-    _add_p_values(pairs, trait, correction, models.path)
-    genes = tables.with_places(genes, models, prepared.annotation)
-    genes.loc[genes["chrom"].isin([UNPLACED, ""]), ["chrom", "pos"]] = "NA", 0
-    genes = tables.with_tests(genes, pairs, models.tissues, setup.min_coverage)
-    _require_a_test(genes, trait)
-    notes, warnings = [correction.note], [correction.warning]
-    findings = None
-    if isinstance(tester, CovarianceTester):
-        notes.append(NO_PANEL)
-    elif setup.loci:
-        findings = find_causes(folder, harmonised, matched, tester.predictors, pairs, genes, prepared.jobs)
-        notes += findings.notes
-        warnings += findings.warnings
-    tables.write_pairs(folder / "associations.tsv", pairs, genes, models.tissues)
-    genes = genes.sort_values("pval", kind="stable")
-    tables.write_genes(folder / "genes.tsv", genes)
-
-    account = Account(
-        gwas=trait.gwas.paths[0],
-        row_counts=matched.counts,
-        variant_counts=variant_counts,
-        min_coverage=setup.min_coverage,
-        notes=[text for text in (*notes, *matched.notes) if text],
-        warnings=[text for text in (*matched.warnings, *warnings, models.caveat) if text],
-    )
-    write_page(folder / "report.html", models, pairs, genes, findings, account)
-    _say_what_is_tested(pairs, setup.min_coverage)
-    for note in filter(None, notes):
-        log.say(f"{LABEL}: {note}")
-    for warning in filter(None, warnings):
-        log.warn(warning)
-    return genes, findings
-
-
-def _correction(prepared: Prepared, matched: MatchedGwas, trait: Trait) -> Correction:
-    n = trait.n or matched.n
-    panel = prepared.harmonised.panel if isinstance(prepared.tester, PanelTester) else None
-    if trait.h2 == "auto":
-        if panel is None:
-            raise InputError("--gwas-h2 auto needs genotypes for its LD scores. Give --reference.")
-        return estimated_correction(panel, matched.z, n, prepared.jobs)
-    if trait.h2 and not n > 0:
-        why = f" ({matched.why_no_n})" if matched.why_no_n else ""
-        raise InputError(
-            f"{trait.gwas.paths[0]} has no sample size{why}, and a heritability needs one. "
-            "Give --gwas-n, or --gwas-h2 auto."
-        )
-    return given_correction(panel, trait.h2, n)
-
-
-def _add_p_values(pairs: pd.DataFrame, trait: Trait, correction: Correction, models: Path) -> None:
-    if trait.h2:
-        if (pairs["phi"].isna() & pairs["z_raw"].notna()).any():
-            raise InputError(f"{models} lacks the phi of some models, which --gwas-h2 needs. Give --reference.")
-        pairs["z"] = pairs["z_raw"] / np.sqrt(1 + pairs["phi"] * correction.n_times_h2)
+def _corrected(pairs: pd.DataFrame, trait: Trait, correction: Correction, models: Path) -> pd.DataFrame:
+    """With `z`, which allows for polygenic inflation, and its `log_p`."""
+    if not trait.h2:
+        pairs = pairs.assign(z=pairs["z_raw"], phi=np.nan)
+    elif (pairs["phi"].isna() & pairs["z_raw"].notna()).any():
+        raise InputError(f"{models} lacks the phi of some models, which --gwas-h2 needs. Give --reference.")
     else:
-        pairs["z"] = pairs["z_raw"]
-        pairs["phi"] = np.nan
-    pairs["pval"] = log_p_values(pairs["z"].to_numpy())
-    pairs["pip"] = np.nan
+        pairs = pairs.assign(z=pairs["z_raw"] / np.sqrt(1 + pairs["phi"] * correction.n_times_h2))
+    return pairs.assign(log_p=log_p_values(pairs["z"].to_numpy()))
 
 
 def _require_a_test(genes: pd.DataFrame, trait: Trait) -> None:
@@ -174,9 +116,9 @@ def _require_a_test(genes: pd.DataFrame, trait: Trait) -> None:
         )
 
 
-def _count_variants(harmonised: Harmonised, matched: MatchedGwas) -> Counter[str]:
+def _count_variants(harmonised: Harmonised, gwas: MatchedGwas) -> Counter[str]:
     """What became of the models' variants."""
-    counts = matched.match.counts("GWAS", harmonised.rows[harmonised.rows >= 0])
+    counts = gwas.match.counts("GWAS", harmonised.rows[harmonised.rows >= 0])
     n_unusable = int((harmonised.rows < 0).sum())
     return counts + Counter({"are not usable in the reference": n_unusable})
 

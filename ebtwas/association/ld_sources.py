@@ -1,93 +1,137 @@
-"""S-PrediXcan's test, from PredictDB's covariances alone. A SNP that the GWAS lacks is left out."""
+"""The two sources of LD for a test: a panel's genotypes, or the covariances that came with the models.
 
-from collections.abc import Sequence
-from pathlib import Path
+Each puts a gene's models on the variants that a GWAS has. That depends on which they are, and not on their z-scores.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 
-from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.models.covariances import Covariances, read_covariances
-from ebtwas.models.harmonising import Harmonised
-from ebtwas.models.interface import PERFORMANCE
-from ebtwas.models.published import PublishedModels
-from ebtwas.stats.association.eqtl_support import support_from_weights
-from ebtwas.variants.indexing import runs
+from ebtwas.association.inputs import LABEL, Setup
+from ebtwas.errors import InputError
+from ebtwas.ld.region_ld import RegionLd
+from ebtwas.models.covariances import SnpCovariances
+from ebtwas.models.harmonising import Harmonised, with_ld
+from ebtwas.models.interface import GeneModel, Models
+from ebtwas.models.proxies import Proxied, over_genes, phi
+from ebtwas.variants.alleles import match_alleles
+from ebtwas.variants.opening import index_of_sites
+from ebtwas.variants.panel import Panel
 
-MOST_LACKING = 0.05  # of the weights. A model's own covariance file has nearly all.
-NO_PANEL = (
-    "LD is from the models' covariance files, so this is S-PrediXcan's test. A panel as --reference would add three "
-    "things: it moves the weight of SNPs that the GWAS lacks, allows --gwas-h2 auto, and says which genes are causal."
-)
+Measured = TypeVar("Measured")
 
 
-class CovarianceTester:
-    """It offers what `PanelTester` does."""
+@dataclass(frozen=True)
+class UsableModel:
+    """A gene's models on the variants that the GWAS has. The last five fields have an entry for each tissue."""
 
-    def __init__(self, harmonised: Harmonised, files: Sequence[Path], min_coverage: float) -> None:
-        assert isinstance(harmonised.models, PublishedModels)
-        self._harmonised = harmonised
-        self._models = models = harmonised.models
-        self._min_coverage = min_coverage
-        parts = [read_covariances(models, tissue, path) for tissue, path in enumerate(files)]
-        self._covariances = Covariances(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in ("first", "second", "value"))
-        )
-        keys, self._pair = np.unique(
-            models.gene.astype(np.int64) * len(models.tissues) + models.tissue, return_inverse=True
-        )
-        self._gene, self._tissue = np.divmod(keys, len(models.tissues))
-        is_variance = self._covariances.first == self._covariances.second
-        self._sd = np.full(len(models.weight), np.nan)
-        self._sd[self._covariances.first[is_variance]] = np.sqrt(np.maximum(self._covariances.value[is_variance], 0))
-        n_lacking = int(np.isnan(self._sd).sum())
-        if n_lacking > MOST_LACKING * len(self._sd):
-            log.warn(
-                f"The covariance files, such as {files[0]}, lack {n_lacking:,} of the models' {len(self._sd):,} "
-                "weights, and those are left out. Check that each tissue has its own file."
-            )
+    trained: GeneModel
+    rows: Array  # of the source's variants
+    weights: Array  # tissues x rows, per ALT allele of those variants
+    sd: Array  # of their dosages: rows, or tissues x rows
+    variance: Array  # of the predictor
+    full_variance: Array  # the same, with any SNPs that were dropped although their LD is known
+    coverage: Array  # the squared correlation with the trained predictor
+    n_absent: Array  # of the trained SNPs
+    phi: Array  # Under a trait of heritability h2, Var(z) = 1 + phi N h2. NaN if it is not known.
 
-    def _covariance(self, left: Array, right: Array) -> Array:
-        """For each model, that of its predictors with these two sets of weights."""
-        first, second, value = self._covariances.first, self._covariances.second, self._covariances.value
-        products = (left[first] * right[second] + (first != second) * left[second] * right[first]) * value
-        return np.bincount(self._pair[first], products, len(self._gene))
 
-    def test(self, gwas_z: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
-        models, harmonised = self._models, self._harmonised
-        z = np.where(harmonised.rows >= 0, gwas_z[harmonised.rows] * np.where(harmonised.swapped, -1, 1), np.nan)[
-            models.site
-        ]
-        has_ld = ~np.isnan(self._sd)
-        is_used = has_ld & ~np.isnan(z)
-        whole, used = models.weight * has_ld, models.weight * is_used
-        variance, used_variance = self._covariance(whole, whole), self._covariance(used, used)
+@dataclass(frozen=True)
+class PanelLd:
+    """The weight of a SNP that the GWAS lacks goes to proxies."""
+
+    harmonised: Harmonised
+    with_phi: bool
+    jobs: int
+
+    @property
+    def genotypes(self) -> Panel:
+        return self.harmonised.panel
+
+    @property
+    def named_sites(self) -> pa.Table:
+        """The models' variants, for a GWAS that gives only their IDs."""
+        return self.harmonised.models.sites
+
+    def over_genes(self, z: Array, measure: Callable[[UsableModel], Measured]) -> Iterator[Measured]:
+        work = partial(_in_panel, measure=measure, with_phi=self.with_phi)
+        return over_genes(LABEL, self.harmonised, z, work, self.jobs, with_phi=self.with_phi)
+
+
+def _in_panel(region: RegionLd, gene: Proxied, measure: Callable[[UsableModel], Measured], with_phi: bool) -> Measured:
+    dosage = region.dosage(gene.rows)
+    variance = (dosage @ gene.weights.T).var(axis=0)
+    usable = UsableModel(
+        trained=gene.model,
+        rows=region.rows[gene.rows],
+        weights=gene.weights,
+        sd=dosage.std(axis=0),
+        variance=variance,
+        full_variance=variance,
+        coverage=gene.coverage,
+        n_absent=gene.n_absent,
+        phi=phi(region, gene) if with_phi and len(gene.rows) else np.full(len(variance), np.nan),
+    )
+    return measure(usable)
+
+
+@dataclass(frozen=True)
+class CovarianceLd:
+    """A SNP that the GWAS lacks is dropped, as in S-PrediXcan."""
+
+    harmonised: Harmonised  # with the models' own variants
+    named_sites: pa.Table
+    covariances: SnpCovariances
+    genotypes: None = None
+
+    def over_genes(self, z: Array, measure: Callable[[UsableModel], Measured]) -> Iterator[Measured]:
+        return (measure(self._usable(model, z)) for model in self.harmonised.models.as_listed())
+
+    def _usable(self, model: GeneModel, z: Array) -> UsableModel:
+        covariances, gene_phi = self.covariances.of(model.gene_id, model.tissues, model.variants)
+        rows = self.harmonised.rows[model.variants]
+        is_present = (rows >= 0) & ~np.isnan(z[rows])
+        sd = covariances.sd(model.weights.shape)
+        known = np.where(np.isnan(sd), 0, model.weights)
+        used = known * is_present
+        full_variance, variance = covariances.between(known, known), covariances.between(used, used)
         # A SNP without a covariance counts as lost on its own, with a typical variance.
-        unknown = np.bincount(self._pair, (models.weight * ~has_ld) ** 2) * np.nanmedian(self._sd) ** 2
+        unknown_variance = np.square((model.weights - known) * self.covariances.typical_sd).sum(axis=1)
         with np.errstate(invalid="ignore", divide="ignore"):
-            coverage = np.nan_to_num(self._covariance(whole, used) ** 2 / (used_variance * (variance + unknown)))
-            z_raw = np.bincount(self._pair, np.nan_to_num(used * self._sd * z)) / np.sqrt(used_variance)
-        coverage = np.clip(coverage, 0, 1)
-        performance = models.performance[self._gene, self._tissue]
-        cv_pval = performance[:, PERFORMANCE.index("pval")]
-        support = [
-            support_from_weights(variance[start:stop], cv_pval[start:stop], len(models.tissues))
-            for start, stop in runs(self._gene)
-        ]
-        pairs = {
-            "gene": self._gene,
-            "tissue": self._tissue,
-            "z_raw": np.where((coverage >= self._min_coverage) & (used_variance > 0), z_raw, np.nan),
-            "phi": models.phi[self._gene, self._tissue],
-            "coverage": coverage,
-            "n_snps": np.bincount(self._pair),
-            "n_absent": np.bincount(self._pair, ~is_used),
-            "n_used": np.bincount(self._pair, is_used),
-            "cv_r2": performance[:, PERFORMANCE.index("r2")],
-            "cv_pval": cv_pval,
-            "variance": used_variance,
-            "eqtl": np.concatenate(support),
-            "eqtl_z": np.nan,
-        }
-        return pd.DataFrame(pairs), pd.DataFrame({"gene_id": models.genes})
+            coverage = covariances.between(known, used) ** 2 / (variance * (full_variance + unknown_variance))
+        sign = np.where(self.harmonised.swapped[model.variants], -1, 1)
+        return UsableModel(
+            trained=model,
+            rows=rows[is_present],
+            weights=(used * sign)[:, is_present],
+            sd=np.nan_to_num(sd[:, is_present]),
+            variance=variance,
+            full_variance=full_variance,
+            coverage=np.clip(np.nan_to_num(coverage), 0, 1),
+            n_absent=np.count_nonzero(model.weights - used, axis=1),
+            phi=gene_phi,
+        )
+
+
+LdSource = PanelLd | CovarianceLd
+
+
+@contextmanager
+def open_ld(models: Models, setup: Setup, jobs: int, *, with_phi: bool) -> Iterator[LdSource]:
+    """The reference if one is given, and else what the models have of their own."""
+    covariances = None if setup.reference else models.snp_covariances(setup.covariance)
+    if covariances:
+        with index_of_sites(models.path, models.sites) as (index, sites):
+            match = match_alleles(index.genome.sites(sites), index.sites)
+            yield CovarianceLd(Harmonised(models, index, match.found, match.swapped), sites, covariances)
+        return
+    if setup.covariance:
+        raise InputError("--covariance is for PredictDB models without --reference. Leave it out.")
+    with with_ld(LABEL, models, setup.reference, jobs, setup.rsid_map) as harmonised:
+        yield PanelLd(harmonised, with_phi, jobs)

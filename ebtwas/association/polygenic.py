@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
-from ebtwas.ld.regions import covered_megabases, evenly, stretches
-from ebtwas.models.proxies import LD_DISTANCE, Region, partial_genome_note
+from ebtwas.association.inputs import Trait
+from ebtwas.errors import InputError
+from ebtwas.ld.region_ld import LD_DISTANCE, RegionLd, partial_genome_note
+from ebtwas.ld.regions import covered_megabases, evenly, regions
 from ebtwas.stats.association.inflation import ld_score_slope, local_ld_scores, slope_error
+from ebtwas.variants.gwas import MatchedGwas
 from ebtwas.variants.panel import Panel
 from ebtwas.workers import stream_tasks
 
@@ -26,7 +29,22 @@ class Correction:
     warning: str = ""
 
 
-def given_correction(panel: Panel | None, h2: float | None, n: float) -> Correction:
+def correction_for(trait: Trait, gwas: MatchedGwas, panel: Panel | None, jobs: int) -> Correction:
+    n = trait.n or gwas.n
+    if trait.h2 == "auto":
+        if panel is None:
+            raise InputError("--gwas-h2 auto needs genotypes for its LD scores. Give --reference.")
+        return _estimated(panel, gwas.z, n, jobs)
+    if trait.h2 and not n > 0:
+        why = f" ({gwas.why_no_n})" if gwas.why_no_n else ""
+        raise InputError(
+            f"{trait.gwas.paths[0]} has no sample size{why}, and a heritability needs one. "
+            "Give --gwas-n, or --gwas-h2 auto."
+        )
+    return _given(panel, trait.h2, n)
+
+
+def _given(panel: Panel | None, h2: float | None, n: float) -> Correction:
     """Without a panel, phi is the models' own."""
     if h2 is None:
         return Correction(warning=UNCORRECTED if panel else f"{UNCORRECTED} That needs --reference too.")
@@ -37,16 +55,16 @@ def given_correction(panel: Panel | None, h2: float | None, n: float) -> Correct
     )
 
 
-def estimated_correction(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
+def _estimated(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
     """By LD score regression. The sample size `n` may be NaN, since it only serves to report h2."""
     tasks = (
         (
-            panel[np.arange(part.first, part.last)],
-            z[part.first : part.last],
-            part.start - part.first,
-            part.stop - part.first,
+            panel[np.arange(region.first, region.last)],
+            z[region.first : region.last],
+            region.start - region.first,
+            region.stop - region.first,
         )
-        for part in stretches(panel.sites, z)
+        for region in regions(panel.sites, z)
     )
     chi_square, scores = np.concatenate([np.empty((2, 0)), *stream_tasks(_sample, tasks, jobs, wave=8 * jobs)], axis=1)
     n_times_h2 = ld_score_slope(chi_square, scores) * panel.n_common
@@ -72,5 +90,5 @@ def _sample(panel: Panel, z: Array, start: int, stop: int) -> Array:
     """The squared z-scores and the LD scores of some common variants between these rows, as 2 x variants."""
     rows = start + np.flatnonzero((~np.isnan(z) & panel.is_common)[start:stop])
     rows = evenly(rows, SAMPLED_PER_MB * covered_megabases(panel.sites.locus[rows]))
-    unit, pos, common = Region(panel, z).unit, panel.sites.pos, panel.is_common
+    unit, pos, common = RegionLd(panel, z).unit, panel.sites.pos, panel.is_common
     return np.array([z[rows] ** 2, local_ld_scores(unit[rows], pos[rows], unit[common], pos[common], LD_DISTANCE)])

@@ -1,75 +1,100 @@
-"""Test models with a panel's LD. All but the last step depends only on which variants the GWAS has."""
+"""Test each model against a GWAS. A **pair** is a gene in one tissue, and so has one model."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.association import tables
+from ebtwas.association.ld_sources import LdSource, UsableModel
 from ebtwas.association.predictors import Predictors, PredictorStore
-from ebtwas.models.harmonising import Harmonised
 from ebtwas.models.interface import PERFORMANCE
-from ebtwas.models.proxies import Proxied, Region, over_genes
 from ebtwas.stats.association.eqtl_support import support_from_data, support_from_weights
 from ebtwas.stats.association.significance import z_weights
 
+MEASURES = ("phi", "coverage", "n_snps", "n_absent", "n_used", "cv_r2", "cv_pval", "variance", "eqtl", "eqtl_z")
 
-class PanelTester:
+
+class MeasuredGene(NamedTuple):
+    gene_id: str
+    tissues: list[str]
+    measures: Array  # tissues x MEASURES
+    predictors: Predictors | None  # of its tested models, numbered from 0; None if there is none
+
+
+class Tester:
     """It keeps its work on the last GWAS's variants, for a next one that has the same."""
 
-    def __init__(
-        self, harmonised: Harmonised, scratch: BinaryIO, min_coverage: float, jobs: int, *, with_phi: bool
-    ) -> None:
-        self._harmonised = harmonised
+    def __init__(self, ld: LdSource, scratch: BinaryIO, min_coverage: float) -> None:
+        self._ld = ld
+        self._models = ld.harmonised.models
         self._scratch = scratch
-        self._jobs = jobs
-        self._with_phi = with_phi
-        n_tissues = len(harmonised.models.tissues)
-        self._work = partial(_prepare_gene, min_coverage=min_coverage, with_phi=with_phi, n_tissues=n_tissues)
-        self._absent = np.empty(0, bool)
+        self._measure = partial(_measure, min_coverage=min_coverage, n_tissues=len(self._models.tissues))
+        self._absent: Array | None = None
         self.predictors = PredictorStore(scratch)
 
-    def test(self, gwas_z: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The tables of pairs, with `z_raw`, and of genes."""
-        if not np.array_equal(np.isnan(gwas_z), self._absent):
-            self._absent = np.empty(0, bool)  # in case this is interrupted
+    def test(self, gwas_z: Array) -> tuple[pd.DataFrame, list[str]]:
+        """A table of pairs with MEASURES and `z_raw`, and the IDs of the genes. Pairs name gene and tissue by number.
+
+        `gwas_z` has an entry for each variant of the LD source, which is NaN where the GWAS lacks it.
+        """
+        if self._absent is None or not np.array_equal(np.isnan(gwas_z), self._absent):
+            self._absent = None  # in case this is interrupted
             self.predictors = PredictorStore(self._scratch)
-            results = over_genes("associate", self._harmonised, gwas_z, self._work, self._jobs, with_phi=self._with_phi)
-            self._pairs, self._genes = tables.gather(self._harmonised.models, results, self.predictors)
+            self._pairs, self._gene_ids = self._gather(self._ld.over_genes(gwas_z, self._measure))
             self._absent = np.isnan(gwas_z)
         z = np.full(len(self._pairs), np.nan)
         for gene in self.predictors:
             z[gene.pairs] = gene.weights @ gwas_z[gene.rows]
-        return self._pairs.assign(z_raw=z), self._genes
+        return self._pairs.assign(z_raw=z), self._gene_ids
+
+    def _gather(self, genes: Iterable[MeasuredGene]) -> tuple[pd.DataFrame, list[str]]:
+        tissue_numbers = {name: at for at, name in enumerate(self._models.tissues)}
+        measures = np.empty((len(MEASURES), self._models.n_models))  # Untouched pages take no memory.
+        gene_number, tissue_number = np.empty((2, measures.shape[1]), np.int32)
+        gene_ids: list[str] = []
+        n_pairs = 0
+        for gene in genes:
+            rows = slice(n_pairs, n_pairs + len(gene.tissues))
+            measures[:, rows] = gene.measures.T
+            gene_number[rows] = len(gene_ids)
+            tissue_number[rows] = [tissue_numbers[name] for name in gene.tissues]
+            gene_ids.append(gene.gene_id)
+            if gene.predictors:
+                self.predictors.add(replace(gene.predictors, pairs=n_pairs + gene.predictors.pairs))
+            n_pairs += len(gene.tissues)
+        columns: dict[str, Array] = {"gene": gene_number, "tissue": tissue_number}
+        columns |= dict(zip(MEASURES, measures, strict=True))
+        return pd.DataFrame({name: values[:n_pairs] for name, values in columns.items()}, copy=False), gene_ids
 
 
-def _prepare_gene(
-    region: Region, gene: Proxied, *, min_coverage: float, with_phi: bool, n_tissues: int
-) -> tables.GeneResult:
-    model = gene.model
-    weights, variance = z_weights(gene.weights, region.dosage(gene.rows))
-    unknown = np.full(len(variance), np.nan)
-    cv_pval = model.performance[:, PERFORMANCE.index("pval")]
-    if model.marginal_z is None:
-        support = support_from_weights(variance, cv_pval, n_tissues)
+def _measure(gene: UsableModel, *, min_coverage: float, n_tissues: int) -> MeasuredGene:
+    trained = gene.trained
+    cv_pval = trained.performance[:, PERFORMANCE.index("pval")]
+    if trained.marginal_z is None:
+        support = support_from_weights(gene.full_variance, cv_pval, n_tissues)
+        eqtl_z = np.full(len(trained.tissues), np.nan)
     else:
-        support = support_from_data(model.marginal_z, cv_pval, variance, n_tissues)
+        support = support_from_data(trained.marginal_z, cv_pval, gene.full_variance, n_tissues)
+        eqtl_z = np.abs(trained.marginal_z).max(axis=1)
     measures = {
-        "phi": region.phi(gene) if with_phi and len(gene.rows) else unknown,
+        "phi": gene.phi,
         "coverage": gene.coverage,
-        "n_snps": np.count_nonzero(model.weights, axis=1),
+        "n_snps": np.count_nonzero(trained.weights, axis=1),
         "n_absent": gene.n_absent,
         "n_used": np.count_nonzero(gene.weights, axis=1),
-        "cv_r2": model.performance[:, PERFORMANCE.index("r2")],
+        "cv_r2": trained.performance[:, PERFORMANCE.index("r2")],
         "cv_pval": cv_pval,
-        "variance": variance,
+        "variance": gene.variance,
         "eqtl": support,
-        "eqtl_z": unknown if model.marginal_z is None else np.abs(model.marginal_z).max(axis=1),
+        "eqtl_z": eqtl_z,
     }
-    values = np.column_stack([measures[name] for name in tables.MEASURES])
-    lead = int(model.variants[np.abs(model.weights).sum(axis=0).argmax()])
-    tested = np.flatnonzero((gene.coverage >= min_coverage) & (variance > 0))
-    predictors = Predictors(tested, region.rows[gene.rows], weights[tested]) if len(tested) else None
-    return tables.GeneResult(model.gene_id, model.tissues, lead, values, predictors)
+    tested = np.flatnonzero((gene.coverage >= min_coverage) & (gene.variance > 0))
+    predictors = None
+    if len(tested):
+        predictors = Predictors(tested, gene.rows, z_weights(gene.weights, gene.sd, gene.variance)[tested])
+    values = np.column_stack([measures[name] for name in MEASURES])
+    return MeasuredGene(trained.gene_id, trained.tissues, values, predictors)

@@ -12,7 +12,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from ebtwas import __version__
+from ebtwas import __version__, log
 from ebtwas.cli import cluster, results, stages, studies, tables
 from ebtwas.errors import InputError
 
@@ -74,9 +74,11 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Train multi-tissue TWAS models by empirical Bayes shrinkage."""
+    context.with_resource(log.on_terminal())
 
 
 def _fail(message: str, code: int = 1) -> NoReturn:

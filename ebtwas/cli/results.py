@@ -10,6 +10,7 @@ import typer
 from ebtwas import log
 from ebtwas.cli.options import Genotypes, Jobs, MethodName, RunPath, with_gwas_columns
 from ebtwas.errors import InputError
+from ebtwas.formats.statistics.roles import keyword
 from ebtwas.settings import FUSION_WINDOW, MIN_COVERAGE
 
 ModelPaths = Annotated[
@@ -81,23 +82,52 @@ def associate(
     h2 = _heritability(gwas_h2)
     if bool(gwas) == bool(traits) or (shard and not traits):
         raise InputError("Give either --gwas, or --traits and maybe --shard.")
-    from ebtwas.association import associate as stage
-    from ebtwas.association import traits as batches
-    from ebtwas.association.headline import headline
+    if gwas:
+        from ebtwas import api
+        from ebtwas.formats.atomic import require_replaceable
+
+        require_replaceable(out, "associate")
+        result = api.associate(
+            models,
+            gwas,
+            reference=reference,
+            gtf=gtf,
+            gwas_h2=h2,
+            gwas_n=gwas_n,
+            method=method,
+            tissues=tissues or (),
+            min_r2=min_r2,
+            max_pval=max_pval,
+            drop_failed=drop_failed,
+            min_coverage=min_coverage,
+            covariance=covariance,
+            rsid_map=rsid_map,
+            chain=chain,
+            columns={keyword(role): name for role, name in columns.items()},
+            ignore_frequencies=ignore_frequencies,
+            loci=not no_loci,
+            jobs=jobs,
+            scratch=out.resolve().parent,
+        )
+        result.write(out)
+        log.say(f"associate: wrote the tables and report.html in {out}")
+        print(result.summary())
+        return
+
+    from ebtwas.association.inputs import Setup, Trait
     from ebtwas.formats.statistics.reader import Reading
     from ebtwas.models.interface import Choice
     from ebtwas.models.opening import open_models
+    from ebtwas.output.association import traits as batches
     from ebtwas.schedule.shards import parse_shard
     from ebtwas.variants.gwas import GwasInput
     from ebtwas.workers import job_count
 
-    trait = stage.Trait(GwasInput(gwas or [], Reading(columns, ignore_frequencies), chain), gwas_n, h2)
-    setup = stage.Setup(reference or (), covariance, rsid_map, gtf, min_coverage, loci=not no_loci)
+    assert traits is not None
+    trait = Trait(GwasInput([], Reading(columns, ignore_frequencies), chain), gwas_n, h2)
+    setup = Setup(reference or (), covariance, rsid_map, gtf, min_coverage, loci=not no_loci)
     choice = Choice(min_r2, max_pval, drop_failed, tissues or ())
     jobs = job_count(jobs)
-    if traits is None:
-        print(headline(*stage.associate(open_models(models, method, choice, jobs), trait, setup, out, jobs)))
-        return
     part = parse_shard(shard)
     batch = batches.Batch(batches.read_traits(traits, trait), out, batches.recipe_of(models, method, choice, setup))
     comparison, failure = batches.associate_traits(open_models(models, method, choice, jobs), batch, setup, part, jobs)

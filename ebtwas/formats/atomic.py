@@ -43,15 +43,21 @@ def atomic_file(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-@contextmanager
-def atomic_folder(path: Path, kind: str) -> Iterator[Path]:
-    """Like `atomic_file`. An existing folder is replaced only if it holds nothing but an earlier result of `kind`."""
-    path = path.resolve()
+def require_replaceable(path: Path, kind: str) -> None:
+    """It also makes the folder's parent, so that a path that cannot be written fails before any work."""
     if path.exists():
         earlier = result_listing(path, kind)
         ours = {earlier.name, *earlier.read_text(encoding="utf-8").splitlines()} if earlier else set()
         if not path.is_dir() or any(str(entry.relative_to(path)) not in ours for entry in path.rglob("*")):
             raise InputError(f"{path} holds files that are not an earlier {kind} result. Give a new or empty folder.")
+    path.resolve().parent.mkdir(parents=True, exist_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: Path, kind: str) -> Iterator[Path]:
+    """Like `atomic_file`. An existing folder is replaced only if it holds nothing but an earlier result of `kind`."""
+    path = path.resolve()
+    require_replaceable(path, kind)
     temporary = _beside(path)
     retired = _beside(path.with_name(path.name + ".old"))
     sweep(path.parent)

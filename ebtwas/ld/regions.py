@@ -1,4 +1,4 @@
-"""Cut the genome into stretches that are small enough to hold, at places where the GWAS is quiet."""
+"""Cut the genome into regions that are small enough to hold, at places where the GWAS is quiet."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,16 +10,16 @@ from ebtwas.variants.indexing import runs
 from ebtwas.variants.sites import Sites
 
 BIN = 250_000  # bases. A cut lies between the two neighbouring bins whose largest |z| is least.
-# Longer stretches would spend less on their margins, but more on each signal.
+# Longer regions would spend less on their margins, but more on each signal.
 LEAST_BINS, MOST_BINS = 12, 20
-MARGIN = 1_000_000  # bases on each side, so that a signal near a cut keeps its rivals and its neighbours
+MARGIN = 1_000_000  # bases on each side, so that a signal near a cut keeps its candidates and its neighbours
 # These bound the memory where variants are dense, as in the MHC: at most 400 MB with 2,500 donors.
 MOST_VARIANTS = 20_000
 MOST_MARGIN_VARIANTS = 10_000
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Region:
     """Rows of a panel. It answers for those from `start` to `stop`, and sees those from `first` to `last`."""
 
     first: int
@@ -28,7 +28,7 @@ class Stretch:
     last: int
 
 
-def stretches(sites: Sites, z: Array) -> Iterator[Stretch]:
+def regions(sites: Sites, z: Array) -> Iterator[Region]:
     """In order, and only where the GWAS has variants. `z` is NaN for those that it lacks."""
     for offset, end in runs(sites.chromosome):
         pos = sites[offset:end].pos
@@ -41,7 +41,7 @@ def stretches(sites: Sites, z: Array) -> Iterator[Stretch]:
             first, last = np.searchsorted(pos, [pos[start] - MARGIN, pos[stop - 1] + MARGIN + 1]).tolist()
             first, last = max(first, start - MOST_MARGIN_VARIANTS), min(last, stop + MOST_MARGIN_VARIANTS)
             if not np.isnan(size[start:stop]).all():
-                yield Stretch(offset + first, offset + start, offset + stop, offset + last)
+                yield Region(offset + first, offset + start, offset + stop, offset + last)
             start = stop
 
 

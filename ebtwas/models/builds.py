@@ -1,8 +1,9 @@
-"""Give published models the positions and the scale of a panel.
+"""Find published weights' variants in a panel's genome build.
 
-Their variants may have no positions, or those of another genome build. rsIDs then bridge the gap, a tissue at a time.
+They may have no positions, or those of another build. rsIDs then bridge the gap, a tissue at a time.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.genotypes.calls import dosages
-from ebtwas.models.published import PublishedModels
+from ebtwas.models.weight_rows import WeightRows
 from ebtwas.variants.alleles import match_alleles
 from ebtwas.variants.indexing import index_in
 from ebtwas.variants.names import Names
@@ -25,9 +26,12 @@ SCALED_CALLS = 5_000_000  # at a time
 
 
 def onto_build(
-    label: str, models: PublishedModels, panel: Panel, rsid_map: Path | None
-) -> tuple[PublishedModels, bool]:
-    """Also whether rsIDs vouch for the match, so that a small overlap is no sign of another build."""
+    label: str, models: WeightRows, tss: Array, panel: Panel, rsid_map: Path | None
+) -> tuple[WeightRows, Array, bool]:
+    """The weights and the `tss` (genes x tissues) at the panel's positions.
+
+    The last result is whether rsIDs vouch for the match, so that a small overlap is no sign of another build.
+    """
     sites = models.sites
     chromosomes = sites["chrom"].unique().to_pylist()
     by_position = panel.genome.loci(sites, chromosomes)
@@ -49,16 +53,11 @@ def onto_build(
     by_name = sites.set_column(2, "chrom", pa.array(chrom, pa.string())).set_column(3, "pos", pa.array(pos))
     used, site = np.unique(models.site + len(sites) * uses_rsids[models.tissue], return_inverse=True)
     located = pa.concat_tables([sites, by_name]).take(used).combine_chunks()
-
-    sd = np.full(len(located), np.nan)
-    if models.is_per_sd.any():
-        match = match_alleles(panel.genome.sites(located, chromosomes), panel.sites)
-        sd = _panel_sd(panel, match.found)
-    tss = _shifted_tss(models, uses_rsids, pos)
-    return models.moved_to(located, site, tss, sd), bool(n_by_rsid.any())
+    moved = replace(models, sites=located, site=site)
+    return moved, _shifted_tss(models, tss, uses_rsids, pos), bool(n_by_rsid.any())
 
 
-def _say_how(label: str, models: PublishedModels, panel: Panel, uses_rsids: Array, is_found: Array) -> None:
+def _say_how(label: str, models: WeightRows, panel: Panel, uses_rsids: Array, is_found: Array) -> None:
     if not is_found.any():
         example = "{rsid} {chrom}:{pos}".format(**models.sites.slice(0, 1).to_pylist()[0]).removesuffix(" :0")
         raise InputError(
@@ -79,8 +78,9 @@ def _say_how(label: str, models: PublishedModels, panel: Panel, uses_rsids: Arra
         log.warn(f"{panel.path} has no variant of {examples(tissues[~is_found], 8)}, by position or by rsID.")
 
 
-def _panel_sd(panel: Panel, rows: Array) -> Array:
-    """Of the dosages in these rows; NaN where a row is -1."""
+def panel_sd(panel: Panel, sites: pa.Table) -> Array:
+    """Of the dosages at these sites; NaN where the panel lacks one."""
+    rows = match_alleles(panel.genome.sites(sites, sites["chrom"].unique().to_pylist()), panel.sites).found
     sd = np.full(len(rows), np.nan)
     found = np.flatnonzero(rows >= 0)
     found = found[np.argsort(rows[found])]
@@ -91,10 +91,10 @@ def _panel_sd(panel: Panel, rows: Array) -> Array:
     return sd
 
 
-def _shifted_tss(models: PublishedModels, uses_rsids: Array, new_pos: Array) -> Array:
+def _shifted_tss(models: WeightRows, old_tss: Array, uses_rsids: Array, new_pos: Array) -> Array:
     """In another build, a gene moves as far as its nearest variant does. If none was found, its place is not known."""
-    tss = np.where(uses_rsids, 0, models.tss)
-    old_pos, given = models.sites["pos"].to_numpy()[models.site], models.tss[models.gene, models.tissue]
+    tss = np.where(uses_rsids, 0, old_tss)
+    old_pos, given = models.sites["pos"].to_numpy()[models.site], old_tss[models.gene, models.tissue]
     rows = np.flatnonzero(uses_rsids[models.tissue] & (new_pos[models.site] > 0) & (old_pos > 0) & (given > 0))
     rows = rows[np.argsort(-np.abs(old_pos - given)[rows], kind="stable")]  # The nearest comes last, and stands.
     tss[models.gene[rows], models.tissue[rows]] = (given + new_pos[models.site] - old_pos)[rows]

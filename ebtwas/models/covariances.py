@@ -1,72 +1,81 @@
-"""PredictDB's covariances in the place of a panel: enough for S-PrediXcan's test, and for nothing more."""
+"""The covariances of each model's SNPs, as PredictDB ships them: enough for S-PrediXcan's test, and no more."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
-from ebtwas.formats.programs.predictdb_models import find_covariance, read_covariance
-from ebtwas.models.harmonising import Harmonised
-from ebtwas.models.published import PublishedModels
-from ebtwas.variants.alleles import match_alleles
-from ebtwas.variants.opening import panel_of_sites
+from ebtwas.formats.programs.predictdb_models import read_covariance
+from ebtwas.models.weight_rows import WeightRows
 
-UNPLACED = "unplaced"  # the chromosome of variants that have only an rsID
+MOST_LACKING = 0.05  # of the weights. A model's own covariance file has nearly all.
 
 
-@dataclass(frozen=True)
-class Covariances:
-    """Between the weights of each model, which are rows of the models' table. Each pair stands once."""
+class GeneCovariances(NamedTuple):
+    """An entry for each pair of a model's SNPs, which stands once. They index a `GeneModel`'s weights."""
 
+    tissue: Array
     first: Array
     second: Array
     value: Array
 
+    def sd(self, shape: tuple[int, ...]) -> Array:
+        """Tissues x SNPs; NaN where it is not known."""
+        sd = np.full(shape, np.nan)
+        is_variance = self.first == self.second
+        sd[self.tissue[is_variance], self.first[is_variance]] = np.sqrt(np.maximum(self.value[is_variance], 0))
+        return sd
 
-def covariance_files(models: PublishedModels, given: Path | None) -> list[Path]:
-    """One for each tissue."""
-    files = []
-    for file, program in zip(models.files, models.programs, strict=True):
-        found = find_covariance(file, given) if program == "PredictDB" else None
-        if found is None:
-            or_else = f"; or else --covariance, since there is no {file.stem}.txt.gz" if program == "PredictDB" else ""
-            raise InputError(
-                f"{file} holds no LD. Give --reference: genotypes of the GWAS's ancestry, such as a 1000 Genomes "
-                f"panel{or_else}."
+    def between(self, left: Array, right: Array) -> Array:
+        """For each tissue, the covariance of the predictors with these two sets of weights (tissues x SNPs)."""
+        tissue, first, second, value = self
+        products = left[tissue, first] * right[tissue, second]
+        products += (first != second) * left[tissue, second] * right[tissue, first]
+        return np.bincount(tissue, products * value, len(left))
+
+
+class SnpCovariances:
+    def __init__(self, rows: WeightRows, files: Sequence[Path], phi: Array) -> None:
+        """`files` has one for each tissue. `phi` is genes x tissues, and NaN where the models do not give it."""
+        parts = [_read(rows, tissue, path) for tissue, path in enumerate(files)]
+        first, second, value = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(rows.gene[first], kind="stable")
+        self._first, self._second, self._value = first[order], second[order], value[order]
+        self._edges = np.searchsorted(rows.gene[self._first], np.arange(len(rows.genes) + 1))
+        self._rows, self._phi = rows, phi
+        self._genes = {gene_id: at for at, gene_id in enumerate(rows.genes)}
+        self._tissues = {tissue: at for at, tissue in enumerate(rows.tissues)}
+        variances = value[first == second]
+        self.typical_sd = float(np.median(np.sqrt(np.maximum(variances, 0))))
+        n_lacking = len(rows.weight) - len(variances)
+        if n_lacking > MOST_LACKING * len(rows.weight):
+            log.warn(
+                f"The covariance files, such as {files[0]}, lack {n_lacking:,} of the models' {len(rows.weight):,} "
+                "weights, and those are left out. Check that each tissue has its own file."
             )
-        files.append(found)
-    return files
+
+    def of(self, gene_id: str, tissues: Sequence[str], variants: Array) -> tuple[GeneCovariances, Array]:
+        """Those of the `GeneModel` with these three fields, and its phi in each tissue."""
+        gene, numbers = self._genes[gene_id], [self._tissues[name] for name in tissues]
+        entries = slice(self._edges[gene], self._edges[gene + 1])
+        first, second = self._first[entries], self._second[entries]
+        tissue = np.searchsorted(numbers, self._rows.tissue[first])
+        first, second = (np.searchsorted(variants, self._rows.site[rows]) for rows in (first, second))
+        return GeneCovariances(tissue, first, second, self._value[entries]), self._phi[gene, numbers]
 
 
-@contextmanager
-def without_ld(models: PublishedModels) -> Iterator[Harmonised]:
-    """The models beside a panel of their own variants, which has no genotypes but lets a GWAS be matched."""
-    sites = models.sites
-    is_placed = sites["pos"].to_numpy() > 0
-    # Any position will do for a variant that has none, as long as each name has its own.
-    numbers = 1 + sites["rsid"].combine_chunks().dictionary_encode().indices.to_numpy()
-    sites = sites.set_column(2, "chrom", pc.if_else(is_placed, sites["chrom"], UNPLACED))
-    sites = sites.set_column(3, "pos", pa.array(np.where(is_placed, sites["pos"].to_numpy(), numbers)))
-    with tempfile.TemporaryDirectory(prefix="ebtwas-") as folder:
-        panel = panel_of_sites(models.path, sites, Path(folder))
-        match = match_alleles(panel.genome.sites(sites), panel.sites)
-        placed = models.moved_to(sites, models.site, models.tss, np.full(len(sites), np.nan))
-        yield Harmonised(placed, panel, match.found, match.swapped)
-
-
-def read_covariances(models: PublishedModels, tissue: int, path: Path) -> Covariances:
-    """The file may name variants by rsID or by varID, and may hold more than this tissue's."""
-    rows = np.flatnonzero(models.tissue == tissue)
-    genes = pa.array(models.genes).take(models.gene[rows])
-    sites = models.sites.take(models.site[rows])
+def _read(weights: WeightRows, tissue: int, path: Path) -> tuple[Array, Array, Array]:
+    """Two rows of the weights, and their covariance. The file may go by rsID or varID, and may hold other tissues."""
+    rows = np.flatnonzero(weights.tissue == tissue)
+    genes = pa.array(weights.genes).take(weights.gene[rows])
+    sites = weights.sites.take(weights.site[rows])
     keys = [pc.binary_join_element_wise(genes, sites[name].combine_chunks(), " ") for name in ("variant_id", "rsid")]
     names = pa.concat_arrays(keys)
     parts = [np.empty((3, 0))]
@@ -84,6 +93,6 @@ def read_covariances(models: PublishedModels, tissue: int, path: Path) -> Covari
     entries = pd.DataFrame(np.hstack(parts).T).drop_duplicates([0, 1])
     if len(rows) and entries.empty:
         raise InputError(
-            f"{path} has none of the genes and variants of {models.files[tissue]}. Give that file's own --covariance."
+            f"{path} has none of the genes and variants of {weights.tissues[tissue]}. Give its own --covariance."
         )
-    return Covariances(entries[0].to_numpy(int), entries[1].to_numpy(int), entries[2].to_numpy())
+    return entries[0].to_numpy(int), entries[1].to_numpy(int), entries[2].to_numpy()

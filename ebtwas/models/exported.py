@@ -1,10 +1,12 @@
 """Models from a table that `export --format tsv` or `fit-summary` wrote."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,8 +15,8 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.table import Table, label
-from ebtwas.models.interface import Choice, GeneModel, gene_models
-from ebtwas.variants.indexing import coded, numbered
+from ebtwas.models.interface import Choice, GeneModel, Models, gene_models
+from ebtwas.variants.indexing import coded, numbered, runs
 
 REQUIRED = ("gene_id", "tissue", "chrom", "pos", "ref", "alt", "weight")
 OPTIONAL = ("method", "variant_id", "rsid", "gene_name")
@@ -31,10 +33,7 @@ class _Weights(NamedTuple):
     weight: Array
 
 
-class ExportedModels:
-    caveat = ""
-    knows_tss = False
-
+class ExportedModels(Models):
     def __init__(self, path: Path, method: str | None, choice: Choice) -> None:
         if choice.needs_scores:
             raise InputError(f"{path} holds no scores to choose models by. Give the thresholds to `ebtwas export`.")
@@ -71,8 +70,10 @@ class ExportedModels:
         order = order[choice.tissue_mask(self.tissues, path)[rows.tissue[order]]]
         self._rows = _Weights(*(column[order] for column in rows))
         del rows
-        self.gene_ids = [self._genes[at] for at in np.unique(self._rows.gene)]
-        self.n_genes = len(self.gene_ids)
+
+    @cached_property
+    def gene_ids(self) -> list[str]:
+        return [self._genes[at] for at in np.unique(self._rows.gene)]
 
     def _chunks(self, table: Table) -> Iterator[tuple[Chunk, Array]]:
         """The rows of this method whose weight is not zero, and their weights."""
@@ -92,11 +93,13 @@ class ExportedModels:
                 )
             yield model
 
-    def gene_positions(self) -> None:
-        return None
-
-    def training_panel(self) -> None:
-        return None
+    def gene_positions(self) -> pd.DataFrame:
+        leads = []
+        for start, stop in runs(self._rows.gene):
+            sites, column = np.unique(self._rows.site[start:stop], return_inverse=True)
+            leads.append(sites[np.bincount(column, np.abs(self._rows.weight[start:stop])).argmax()])
+        places = self.sites.select(["chrom", "pos"]).take(leads).to_pandas()
+        return places.assign(is_tss=False).set_axis(self.gene_ids)
 
     def describe(self, label: str) -> None:
         log.say(f"{label}: exported weights carry no scores, so nothing says which models predict")

@@ -12,9 +12,7 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.genotypes.sources import open_genotypes
-from ebtwas.models.builds import onto_build
 from ebtwas.models.interface import Models
-from ebtwas.models.published import PublishedModels
 from ebtwas.variants.alleles import Outcome, match_alleles
 from ebtwas.variants.opening import ld_panel
 from ebtwas.variants.overlap import MIN_OVERLAP, no_common_chromosome
@@ -42,8 +40,8 @@ def with_ld(
         panel = models.training_panel()
         if panel is None:
             raise InputError(
-                f"{models.path} holds no training data to take LD from. Give --reference: genotypes of the same "
-                "ancestry and genome build, such as a 1000 Genomes panel."
+                f"{models.path} holds no LD, nor training data to take it from. Give --reference: genotypes of the "
+                "GWAS's ancestry, such as a 1000 Genomes panel."
             )
         match = match_alleles(panel.genome.sites(models.sites), panel.sites)
         yield Harmonised(models, panel, match.found, match.swapped)  # The strand is our own, so every match is usable.
@@ -65,10 +63,9 @@ def harmonise(
     rsid_map: Path | None = None,
 ) -> Harmonised:
     """In other people's genotypes. Those that have too few of the variants are refused, with this cure."""
-    if isinstance(models, PublishedModels):
-        models, is_vouched_for = onto_build(label, models, panel, rsid_map)
-        if is_vouched_for:
-            min_overlap = 0
+    models, is_vouched_for = models.on_build_of(label, panel, rsid_map)
+    if is_vouched_for:
+        min_overlap = 0
     chromosomes = models.sites["chrom"].unique().to_pylist()
     ours = panel.genome.sites(models.sites, chromosomes)
     if (ours.locus < 0).all():

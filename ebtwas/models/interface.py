@@ -1,9 +1,10 @@
 """What every source of trained weights offers."""
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ import pyarrow as pa
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import match_ids
+from ebtwas.models.covariances import SnpCovariances
+from ebtwas.store.run import Run
 from ebtwas.variants.indexing import runs
 from ebtwas.variants.panel import Panel
 
@@ -53,37 +56,70 @@ class GeneModel:
     marginal_z: Array | None = None  # like `weights`: each SNP's z-score for expression, if the source keeps it
 
 
-class Models(Protocol):
-    """One method's weights, gene by gene."""
+class Models(ABC):
+    """One method's weights, gene by gene. The defaults are those of a source that knows nothing but its weights."""
 
     path: Path
     method: str
     tissues: list[str]
-    caveat: str  # why the scores must be read with care, if they must
-    knows_tss: bool  # whether `gene_positions` are sure to be the genes' TSSs
+    sites: pa.Table  # the variants that some model uses: variant_id, chrom, pos, ref, alt, af, ploidy, and maybe rsid
     gene_names: dict[str, str]  # by ID, as far as the source gives them
+    gene_kinds: Mapping[str, str] = MappingProxyType({})  # such as protein_coding
+    run: Run | None = None  # that trained them, if it is at hand
+    caveat = ""  # why the scores must be read with care, if they must
+    validation: str | None = None  # how the scores were made
+    may_be_of_another_build = False  # than the genotypes that they meet. Their rsIDs must then be looked up too.
+    are_per_allele = True  # Otherwise some weights are per SD of genotype, until they are harmonised with a panel.
 
     @property
-    def sites(self) -> pa.Table:
-        """The variants that some model uses: variant_id, chrom, pos, ref, alt, af and ploidy, and maybe rsid."""
-
-    @property
-    def n_genes(self) -> int: ...
-
-    @property
+    @abstractmethod
     def gene_ids(self) -> list[str]:
         """Those with a model."""
 
+    @property
+    def n_genes(self) -> int:
+        return len(self.gene_ids)
+
+    @property
+    def n_models(self) -> int:
+        """At most."""
+        return self.n_genes * len(self.tissues)
+
+    @property
+    def chosen_tissues(self) -> Sequence[str]:
+        return self.tissues
+
+    @property
+    def files(self) -> list[Path]:
+        """What no output may replace."""
+        return [self.path]
+
+    @abstractmethod
     def __iter__(self) -> Iterator[GeneModel]: ...
 
+    def as_listed(self) -> Iterator[GeneModel]:
+        """In the source's own order, which need not keep neighbours together."""
+        return iter(self)
+
+    @abstractmethod
     def describe(self, label: str) -> None:
         """Log what is left out, and what is kept although it should not be trusted."""
 
-    def gene_positions(self) -> pd.DataFrame | None:
-        """The chrom and pos of each gene's TSS, indexed by its ID; if the source knows them."""
+    @abstractmethod
+    def gene_positions(self) -> pd.DataFrame:
+        """By gene ID: chrom, pos and is_tss. A gene whose TSS is not known lies at its largest weight."""
 
     def training_panel(self) -> Panel | None:
         """The genotypes that the models were trained on, if they are at hand."""
+        return None
+
+    def snp_covariances(self, given: Path | None) -> SnpCovariances | None:
+        """Those that came with the models, or are in the `given` file or folder; None if such models have none."""
+        return None
+
+    def on_build_of(self, label: str, panel: Panel, rsid_map: Path | None) -> tuple["Models", bool]:
+        """The models at the panel's positions, with weights per allele; and whether rsIDs vouch for the match."""
+        return self, False
 
 
 def gene_models(

@@ -113,7 +113,7 @@ def _as_tissues(models: Models) -> list[PublishedTissue]:
             parts.setdefault(tissue, []).append(
                 (model.gene_id, model.variants[used], model.weights[at, used], z[at, used])
             )
-            tss = 0 if positions is None else positions.at[model.gene_id, "pos"]
+            tss = positions.at[model.gene_id, "pos"] if positions.at[model.gene_id, "is_tss"] else 0
             scores = dict(zip(PERFORMANCE, model.performance[at].tolist(), strict=True))
             genes.setdefault(tissue, []).append(
                 {"gene_id": model.gene_id, "name": models.gene_names.get(model.gene_id), "tss": tss, **scores}

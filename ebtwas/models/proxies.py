@@ -3,33 +3,26 @@
 from collections.abc import Callable, Collection, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
-import pyarrow as pa
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.errors import counted
-from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.ld.region_ld import LD_DISTANCE, LD_DONORS, RegionLd
 from ebtwas.models.harmonising import Harmonised
 from ebtwas.models.interface import GeneModel, genotype_sd
 from ebtwas.stats.association.proxies import find_proxies, ridges
 from ebtwas.stats.association.significance import ld_scores
 from ebtwas.stats.linear_algebra import unit_rows
-from ebtwas.stats.sampling import ordering_snps, sample_donors
 from ebtwas.variants.indexing import near
-from ebtwas.variants.panel import Panel
 from ebtwas.workers import stream_tasks
 
 Result = TypeVar("Result")
 # For a gene's ID: further rows that its region must have, and what the work on it needs to know.
 Context = Callable[[str], tuple[Array, Any]]
 PROXY_DISTANCE = 250_000  # In outbred people, LD strong enough for a proxy rarely reaches further.
-LD_DISTANCE = 500_000  # Weak LD counts in a sum of r^2 too, so that reaches twice as far.
-LD_DONORS = 2500  # enough to choose proxies and sum LD; variances use all donors
 # A region is one task of a worker. Its calls take 100 MB as float32.
 REGION_GENES = 64
 REGION_CALLS = 25_000_000
@@ -37,8 +30,6 @@ REGION_SLACK = 1.2  # Beyond REGION_CALLS, a gene still joins a region that is n
 # Fewer genes are done before a worker has started. Work that needs a context, as FUSION's files do, is far slower.
 GENES_PER_JOB = 400
 SLOW_GENES_PER_JOB = 40
-UNPACKED_VARIANTS = 256  # at a time, so that the calls of all donors are never held as floats
-HUMAN_AUTOSOMES = 22
 
 
 @dataclass(frozen=True)
@@ -68,100 +59,63 @@ class Proxied:
     context: Any = None
 
 
-class Region:
-    """The part of a panel that some neighbouring genes need."""
+def _to_proxies(region: RegionLd, gene: PanelGene) -> Proxied:
+    dosage = region.dosage(gene.rows)
+    variance = (dosage @ gene.weights.T).var(axis=0)
+    # Nothing is known of the LD of a SNP that the panel lacks, so it counts as lost on its own.
+    coverage = variance / np.maximum(variance + gene.unknown_variance, 1e-300)
+    absent = ~region.present[gene.rows]
+    n_absent = gene.n_unknown + np.count_nonzero(gene.weights[:, absent], axis=1)
+    rows, weights = gene.rows, gene.weights
+    if absent.any():
+        rows, weights, r2 = _on_proxies(region, gene, dosage[region.ld_donors], absent)
+        coverage = coverage * r2 * weights.any(axis=1)
+    by_snp = gene.weights**2 * dosage.var(axis=0)
+    absent_share = by_snp @ absent / np.maximum(by_snp.sum(axis=1), 1e-300)
+    return Proxied(gene.model, rows, weights, coverage, n_absent, gene.rows, absent_share, gene.context)
 
-    def __init__(self, panel: Panel, z: Array, rows: Array | None = None) -> None:
-        """`z` is NaN for the variants that are absent. `rows` are those of the whole panel that it has."""
-        self.rows = np.arange(len(panel)) if rows is None else rows
-        self.panel = panel
-        self.z = z
-        self.present = ~np.isnan(z)
 
-    @cached_property
-    def _ld_donors(self) -> Array | slice:
-        if self.panel.n_donors <= LD_DONORS:
-            return slice(None)
-        return sample_donors(self.dosage(ordering_snps(len(self.z))), LD_DONORS)
+def _on_proxies(region: RegionLd, gene: PanelGene, dosage: Array, absent: Array) -> tuple[Array, Array, Array]:
+    """New rows and weights without the absent SNPs, and each new predictor's r^2 with the old one."""
+    centred = dosage - dosage.mean(axis=0)
+    predictors = gene.weights @ centred.T
+    lost = gene.weights[:, absent] @ centred[:, absent].T
+    lengths = np.sqrt(np.vecdot(predictors, predictors))[:, None]
+    scale = 1 / np.where(lengths > 0, lengths, np.inf)
 
-    @cached_property
-    def variants(self) -> pa.Table:
-        return self.panel.read()
+    absent_rows = gene.rows[absent]
+    candidates = region.around(absent_rows, PROXY_DISTANCE)
+    candidates = candidates[region.present[candidates]]
+    unit = region.unit[candidates]
+    locus = region.panel.sites.locus
+    distance = np.abs(locus[candidates, None] - locus[absent_rows])
+    importance = np.abs(gene.weights * scale * centred.std(axis=0))[:, absent].max(axis=0)
+    proxies = find_proxies(lost * scale, unit, ridges(unit @ region.unit[absent_rows].T, distance, importance))
+    r = np.vecdot(unit_rows((predictors - lost) * scale + proxies.left_out), predictors * scale)
+    r2 = np.where(lost.any(axis=1), np.clip(r, 0, 1) ** 2, 1)
 
-    def dosage(self, rows: Array) -> Array:
-        """Donors x rows."""
-        if len(rows) == 0:
-            return np.empty((self.panel.n_donors, 0))
-        return dosages(self.variants.take(rows), self.panel.n_donors)
+    chosen = candidates[proxies.chosen]
+    rows = np.union1d(gene.rows[~absent], chosen)
+    weights = np.zeros((len(gene.weights), len(rows)))
+    weights[:, np.searchsorted(rows, gene.rows[~absent])] = gene.weights[:, ~absent]
+    chosen_lengths = region.dosage(chosen)[region.ld_donors].std(axis=0) * np.sqrt(len(centred))
+    weights[:, np.searchsorted(rows, chosen)] += proxies.weights * lengths / chosen_lengths
+    return rows, weights, r2
 
-    @cached_property
-    def unit(self) -> Array:
-        """Rows x the donors that LD is taken from, centred and at unit length."""
-        n_donors = self.panel.n_donors
-        unit = np.empty((len(self.z), len(np.arange(n_donors)[self._ld_donors])), np.float32)
-        for start in range(0, len(unit), UNPACKED_VARIANTS):
-            dosage = dosages(self.variants.slice(start, UNPACKED_VARIANTS), n_donors, np.float32)
-            unit[start : start + UNPACKED_VARIANTS] = unit_rows(dosage.T[:, self._ld_donors])
-        return unit
 
-    def around(self, rows: Array, distance: int) -> Array:
-        return near(self.panel.sites.locus, self.panel.sites.locus[rows], distance)
-
-    def move(self, gene: PanelGene) -> Proxied:
-        dosage = self.dosage(gene.rows)
-        variance = (dosage @ gene.weights.T).var(axis=0)
-        # Nothing is known of the LD of a SNP that the panel lacks, so it counts as lost on its own.
-        coverage = variance / np.maximum(variance + gene.unknown_variance, 1e-300)
-        absent = ~self.present[gene.rows]
-        n_absent = gene.n_unknown + np.count_nonzero(gene.weights[:, absent], axis=1)
-        rows, weights = gene.rows, gene.weights
-        if absent.any():
-            rows, weights, r2 = self._on_proxies(gene, dosage[self._ld_donors], absent)
-            coverage = coverage * r2 * weights.any(axis=1)
-        by_snp = gene.weights**2 * dosage.var(axis=0)
-        absent_share = by_snp @ absent / np.maximum(by_snp.sum(axis=1), 1e-300)
-        return Proxied(gene.model, rows, weights, coverage, n_absent, gene.rows, absent_share, gene.context)
-
-    def _on_proxies(self, gene: PanelGene, dosage: Array, absent: Array) -> tuple[Array, Array, Array]:
-        """New rows and weights without the absent SNPs, and each new predictor's r^2 with the old one."""
-        centred = dosage - dosage.mean(axis=0)
-        predictors = gene.weights @ centred.T
-        lost = gene.weights[:, absent] @ centred[:, absent].T
-        lengths = np.sqrt(np.vecdot(predictors, predictors))[:, None]
-        scale = 1 / np.where(lengths > 0, lengths, np.inf)
-
-        absent_rows = gene.rows[absent]
-        candidates = self.around(absent_rows, PROXY_DISTANCE)
-        candidates = candidates[self.present[candidates]]
-        unit = self.unit[candidates]
-        locus = self.panel.sites.locus
-        distance = np.abs(locus[candidates, None] - locus[absent_rows])
-        importance = np.abs(gene.weights * scale * centred.std(axis=0))[:, absent].max(axis=0)
-        proxies = find_proxies(lost * scale, unit, ridges(unit @ self.unit[absent_rows].T, distance, importance))
-        r = np.vecdot(unit_rows((predictors - lost) * scale + proxies.left_out), predictors * scale)
-        r2 = np.where(lost.any(axis=1), np.clip(r, 0, 1) ** 2, 1)
-
-        chosen = candidates[proxies.chosen]
-        rows = np.union1d(gene.rows[~absent], chosen)
-        weights = np.zeros((len(gene.weights), len(rows)))
-        weights[:, np.searchsorted(rows, gene.rows[~absent])] = gene.weights[:, ~absent]
-        chosen_lengths = self.dosage(chosen)[self._ld_donors].std(axis=0) * np.sqrt(len(centred))
-        weights[:, np.searchsorted(rows, chosen)] += proxies.weights * lengths / chosen_lengths
-        return rows, weights, r2
-
-    def phi(self, gene: Proxied) -> Array:
-        """Under a trait of heritability h2 spread over all variants, Var(z) = 1 + phi N h2."""
-        nearby = self.around(gene.origin, LD_DISTANCE)
-        common = nearby[self.panel.is_common[nearby]]
-        predictors = unit_rows(gene.weights @ self.dosage(gene.rows)[self._ld_donors].T)
-        return ld_scores(predictors, self.unit[common]) / max(self.panel.n_common, 1)
+def phi(region: RegionLd, gene: Proxied) -> Array:
+    """Under a trait of heritability h2 spread over all variants, Var(z) = 1 + phi N h2."""
+    nearby = region.around(gene.origin, LD_DISTANCE)
+    common = nearby[region.panel.is_common[nearby]]
+    predictors = unit_rows(gene.weights @ region.dosage(gene.rows)[region.ld_donors].T)
+    return ld_scores(predictors, region.unit[common]) / max(region.panel.n_common, 1)
 
 
 def over_genes(
     label: str,
     harmonised: Harmonised,
     z: Array,
-    work: Callable[[Region, Proxied], Result],
+    work: Callable[[RegionLd, Proxied], Result],
     jobs: int,
     *,
     with_phi: bool,
@@ -183,7 +137,7 @@ def over_genes(
 
 def _regions(
     harmonised: Harmonised, models: Iterator[GeneModel], z: Array, with_phi: bool, context: Context | None
-) -> Iterator[tuple[Region, list[PanelGene]]]:
+) -> Iterator[tuple[RegionLd, list[PanelGene]]]:
     """Each region, and its genes on its own rows."""
     panel = harmonised.panel
     sd = genotype_sd(harmonised.models.sites)
@@ -191,9 +145,9 @@ def _regions(
     genes: list[PanelGene] = []
     rows = np.empty(0, int)
 
-    def region() -> tuple[Region, list[PanelGene]]:
+    def region() -> tuple[RegionLd, list[PanelGene]]:
         within_region = [replace(gene, rows=np.searchsorted(rows, gene.rows)) for gene in genes]
-        return Region(panel[rows], z[rows], rows), within_region
+        return RegionLd(panel[rows], z[rows], rows), within_region
 
     for model in models:
         gene = _place(model, harmonised, sd)
@@ -232,18 +186,6 @@ def _place(model: GeneModel, harmonised: Harmonised, sd: Array) -> PanelGene:
     return PanelGene(model, rows, weights, np.count_nonzero(unknown, axis=1), np.vecdot(unknown, unknown))
 
 
-def _do_region(region: Region, genes: list[PanelGene], work: Callable[[Region, Proxied], Result]) -> list[Result]:
+def _do_region(region: RegionLd, genes: list[PanelGene], work: Callable[[RegionLd, Proxied], Result]) -> list[Result]:
     region = copy(region)  # What it unpacks must not stay with the task, which outlives the work.
-    return [work(region, region.move(gene)) for gene in genes]
-
-
-def partial_genome_note(panel: Panel) -> str:
-    """phi is per variant of the panel, so h2 must be that of the same variants. Blank for a whole genome."""
-    count = len(np.unique(panel.sites.chromosome))
-    if count >= HUMAN_AUTOSOMES:
-        return ""
-    return (
-        f"The genotypes have {counted(count, 'chromosome')} and {panel.n_common:,} common variants, and the "
-        "heritability is taken to be that of these alone. If they are a part of the genome, multiply a genome-wide "
-        "h2 by their share of it, or the correction will be too strong."
-    )
+    return [work(region, _to_proxies(region, gene)) for gene in genes]

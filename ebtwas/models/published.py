@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,26 +14,31 @@ import pyarrow.compute as pc
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
+from ebtwas.formats.programs.predictdb_models import find_covariance
 from ebtwas.formats.programs.published import PublishedTissue
-from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, gene_models, genotype_sd
+from ebtwas.models.builds import onto_build, panel_sd
+from ebtwas.models.covariances import SnpCovariances
+from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models, genotype_sd
+from ebtwas.models.weight_rows import WeightRows
 from ebtwas.variants.indexing import numbered
+from ebtwas.variants.panel import Panel
 
 SITE_COLUMNS = ("variant_id", "rsid", "chrom", "pos", "ref", "alt")
 
 
-class PublishedModels:
+class PublishedModels(Models):
     """Their variants may lack positions, and their weights a scale, until they are harmonised with a panel."""
 
-    caveat = ""
-    knows_tss = False
+    may_be_of_another_build = True
 
     def __init__(self, path: Path, sources: Sequence[PublishedTissue], method: str | None, choice: Choice) -> None:
         self.path = path
         self.method = method or " and ".join(dict.fromkeys(source.program for source in sources))
         self.tissues = [source.name for source in sources]
-        self.files = [source.path for source in sources]
-        self.programs = [source.program for source in sources]
-        self.is_per_sd = np.array([source.is_per_sd for source in sources])
+        self._files = [source.path for source in sources]
+        self._programs = [source.program for source in sources]
+        self._is_per_sd = np.array([source.is_per_sd for source in sources])
+        self.are_per_allele = not self._is_per_sd.any()
         self._left_out: Counter[str] = sum((Counter(source.left_out) for source in sources), Counter())
 
         weights = pa.concat_tables(self._chosen(source, choice) for source in sources).combine_chunks()
@@ -41,16 +47,14 @@ class PublishedModels:
             reasons = "".join(f" {count:,} {words}." for words, count in self._left_out.items() if count)
             raise InputError(f"{path} has no model to use.{reasons} {cure}")
         gene_numbers: dict[str, int] = {}
-        self.gene = numbered(weights["gene_id"], gene_numbers)
-        self.genes = list(gene_numbers)
-        self.tissue = weights["tissue"].to_numpy()
-        self.weight = weights["weight"].to_numpy()
-        self._marginal_z = weights["marginal_z"].to_numpy()
+        gene = numbered(weights["gene_id"], gene_numbers)
         keys = pc.binary_join_element_wise(*(weights[name].cast(pa.string()) for name in SITE_COLUMNS), "\t")
-        self.site = keys.combine_chunks().dictionary_encode().indices.to_numpy()
-        sites = weights.select(SITE_COLUMNS).take(np.unique(self.site, return_index=True)[1])
+        site = keys.combine_chunks().dictionary_encode().indices.to_numpy()
+        sites = weights.select(SITE_COLUMNS).take(np.unique(site, return_index=True)[1])
         sites = sites.append_column("af", pa.array(np.full(len(sites), np.nan)))
         self.sites = sites.append_column("ploidy", pa.array(np.full(len(sites), 2)))
+        tissue, weight, self._marginal_z = (weights[name].to_numpy() for name in ("tissue", "weight", "marginal_z"))
+        self._rows = WeightRows(path, list(gene_numbers), self.tissues, self.sites, gene, tissue, site, weight)
         self._read_genes(sources, gene_numbers)
 
     def _chosen(self, source: PublishedTissue, choice: Choice) -> pa.Table:
@@ -70,67 +74,77 @@ class PublishedModels:
     def _read_genes(self, sources: Sequence[PublishedTissue], gene_numbers: dict[str, int]) -> None:
         self.gene_names: dict[str, str] = {}
         self.gene_kinds: dict[str, str] = {}
-        self.tss = np.zeros((len(self.genes), len(sources)), np.int64)  # 0 where a tissue does not give it
-        self.phi = np.full(self.tss.shape, np.nan)
-        self.performance = np.full((*self.tss.shape, len(PERFORMANCE)), np.nan)
+        self._tss = np.zeros((len(self._rows.genes), len(sources)), np.int64)  # 0 where a tissue does not give it
+        self._phi = np.full(self._tss.shape, np.nan)
+        self._performance = np.full((*self._tss.shape, len(PERFORMANCE)), np.nan)
         for tissue, source in enumerate(sources):
             genes = source.genes.to_pandas().set_index("gene_id")
             genes = genes[genes.index.isin(gene_numbers)]
             at = genes.index.map(gene_numbers).to_numpy(int)
-            self.tss[at, tissue] = genes["tss"]
-            self.phi[at, tissue] = genes["phi"]
-            self.performance[at, tissue] = genes[list(PERFORMANCE)]
+            self._tss[at, tissue] = genes["tss"]
+            self._phi[at, tissue] = genes["phi"]
+            self._performance[at, tissue] = genes[list(PERFORMANCE)]
             for known, column in ((self.gene_names, "name"), (self.gene_kinds, "kind")):
                 known |= {gene: text for gene, text in genes[column].dropna().items() if text not in ("", "NA")}
 
     @property
-    def n_genes(self) -> int:
-        return len(self.genes)
+    def gene_ids(self) -> list[str]:
+        return self._rows.genes
 
     @property
-    def gene_ids(self) -> list[str]:
-        return self.genes
-
-    def _lead_weights(self) -> Array:
-        """For each gene, the row of its largest weight on a variant with a position, or else on any."""
-        has_position = self.sites["pos"].to_numpy()[self.site] > 0
-        order = np.lexsort((-np.abs(self.weight), ~has_position, self.gene))
-        return order[np.unique(self.gene[order], return_index=True)[1]]
+    def files(self) -> list[Path]:
+        return [self.path, *self._files, *(file.parent for file in self._files)]
 
     def gene_positions(self) -> pd.DataFrame:
-        """Where no file gives a gene's place, it lies at its largest weight."""
-        leads = self._lead_weights()
-        places = self.sites.select(["chrom", "pos"]).take(self.site[leads]).to_pandas()
-        tss = self.tss[np.arange(len(leads)), self.tissue[leads]]
-        return places.assign(pos=np.where(tss > 0, tss, places["pos"])).set_axis(self.genes)
+        rows = self._rows
+        has_position = self.sites["pos"].to_numpy()[rows.site] > 0
+        order = np.lexsort((-np.abs(rows.weight), ~has_position, rows.gene))
+        leads = order[np.unique(rows.gene[order], return_index=True)[1]]
+        places = self.sites.select(["chrom", "pos"]).take(rows.site[leads]).to_pandas()
+        tss = self._tss[np.arange(len(leads)), rows.tissue[leads]]
+        return places.assign(pos=np.where(tss > 0, tss, places["pos"]), is_tss=tss > 0).set_axis(rows.genes)
 
     def __iter__(self) -> Iterator[GeneModel]:
         """In order of position, so that neighbours can share their genotypes."""
         places = self.gene_positions()
-        rank = np.argsort(np.lexsort((places["pos"], pd.factorize(places["chrom"])[0])))
-        order = np.argsort(rank[self.gene], kind="stable")
-        rows = (column[order] for column in (self.gene, self.tissue, self.site, self.weight))
-        gene, tissue, site, weight = rows
+        return self._by_rank(np.argsort(np.lexsort((places["pos"], pd.factorize(places["chrom"])[0]))))
+
+    def as_listed(self) -> Iterator[GeneModel]:
+        return self._by_rank(np.arange(self.n_genes))
+
+    def _by_rank(self, rank: Array) -> Iterator[GeneModel]:
+        rows = self._rows
+        order = np.argsort(rank[rows.gene], kind="stable")
+        gene, tissue, site, weight = (column[order] for column in (rows.gene, rows.tissue, rows.site, rows.weight))
         z = self._marginal_z[order]
-        return gene_models(self.genes, self.tissues, gene, tissue, site, weight, self.performance, z)
+        return gene_models(rows.genes, self.tissues, gene, tissue, site, weight, self._performance, z)
 
-    def moved_to(self, sites: pa.Table, site: Array, tss: Array, sd: Array) -> "PublishedModels":
-        """The same models on other `sites`, of which `site` is each weight's, and with weights per allele.
-
-        `sd` is the SD of each site's genotypes, and NaN where it is not known.
-        """
+    def on_build_of(self, label: str, panel: Panel, rsid_map: Path | None) -> tuple["PublishedModels", bool]:
         moved = copy(self)
-        moved.sites, moved.site, moved.tss = sites, site, tss
-        sd = np.where(sd > 0, sd, genotype_sd(sites))
-        moved.weight = np.where(self.is_per_sd[self.tissue], self.weight / sd[site], self.weight)
-        moved.is_per_sd = np.zeros(len(self.tissues), bool)
-        return moved
+        rows, moved._tss, is_vouched_for = onto_build(label, self._rows, self._tss, panel, rsid_map)
+        if not self.are_per_allele:
+            sd = panel_sd(panel, rows.sites)
+            sd = np.where(sd > 0, sd, genotype_sd(rows.sites))
+            rows = replace(rows, weight=rows.weight / np.where(self._is_per_sd[rows.tissue], sd[rows.site], 1))
+        moved._rows, moved.sites, moved.are_per_allele = rows, rows.sites, True
+        return moved, is_vouched_for
 
-    def training_panel(self) -> None:
-        return None
+    def snp_covariances(self, given: Path | None) -> SnpCovariances | None:
+        if set(self._programs) != {"PredictDB"}:
+            return None
+        files = []
+        for database in self._files:
+            found = find_covariance(database, given)
+            if found is None:
+                raise InputError(
+                    f"{database} holds no LD. Give --reference: genotypes of the GWAS's ancestry, such as a 1000 "
+                    f"Genomes panel; or else --covariance, since there is no {database.stem}.txt.gz."
+                )
+            files.append(found)
+        return SnpCovariances(self._rows, files, self._phi)
 
     def describe(self, label: str) -> None:
-        n_models = len(np.unique(self.gene.astype(np.int64) * len(self.tissues) + self.tissue))
+        n_models = len(np.unique(self._rows.gene.astype(np.int64) * len(self.tissues) + self._rows.tissue))
         log.say(
             f"{label}: {n_models:,} {self.method} models of {self.n_genes:,} genes, in {len(self.tissues):,} tissues"
         )

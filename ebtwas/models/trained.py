@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
-from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, gene_models
+from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models
 from ebtwas.stats.association.significance import adjusted
 from ebtwas.store.parquet import open_table, read_table
 from ebtwas.store.run import Run
@@ -37,8 +37,8 @@ class _Census(NamedTuple):
     variant_indexes: Array  # the rows of `variants.parquet` that the chosen ones use
 
 
-class RunModels:
-    knows_tss = True
+class RunModels(Models):
+    run: Run
 
     def __init__(self, run: Run, method: str | None = None, choice: Choice = Choice()) -> None:
         self.run = run
@@ -62,6 +62,7 @@ class RunModels:
         if choice.needs_scores:
             self.require_scores("A threshold")
         self.caveat = run.score_caveat if self.is_scored else ""
+        self.validation = run.validation if self.is_scored else None
         self.genes: list[str] = read_table(run.require("genes"), ["gene_id"])["gene_id"].to_pylist()
         self.gene_names: dict[str, str] = {}
         self.tissues = self._tissue_names()
@@ -177,8 +178,12 @@ class RunModels:
         return [self.genes[at] for at in np.flatnonzero((self._census.fitted & self._wanted).any(axis=1))]
 
     @property
-    def n_genes(self) -> int:
-        return len(self.gene_ids)
+    def chosen_tissues(self) -> Sequence[str]:
+        return self.choice.tissues or self.tissues
+
+    @property
+    def files(self) -> list[Path]:
+        return self.run.own_files
 
     @property
     def n_models(self) -> int:
@@ -193,12 +198,12 @@ class RunModels:
         return self._census.variant_indexes
 
     @cached_property
-    def sites(self) -> pa.Table:
+    def sites(self) -> pa.Table:  # type: ignore[override]
         return published_variants(self.run, self.indexes)
 
     def gene_positions(self) -> pd.DataFrame:
         genes = read_table(self.run.require("genes"), ["gene_id", "chrom", "start"]).to_pandas()
-        return genes.set_index("gene_id").rename(columns={"start": "pos"})
+        return genes.set_index("gene_id").rename(columns={"start": "pos"}).assign(is_tss=True)
 
     def training_panel(self) -> Panel | None:
         if not self.run.is_done("genotypes"):

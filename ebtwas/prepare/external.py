@@ -13,11 +13,11 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import without_version
 from ebtwas.formats.tables.annotation import Annotation
+from ebtwas.ld.region_ld import RegionLd
 from ebtwas.models.harmonising import Harmonised, harmonise
 from ebtwas.models.interface import PERFORMANCE, Choice, Models
 from ebtwas.models.opening import open_models
-from ebtwas.models.proxies import Proxied, Region, over_genes
-from ebtwas.models.trained import RunModels
+from ebtwas.models.proxies import Proxied, over_genes
 from ebtwas.prepare.external_checks import has_changed, require_other_people, training_donors
 from ebtwas.store.blocks import Gene, blocks_of, external_path, read_plan
 from ebtwas.store.parquet import write_table
@@ -177,14 +177,14 @@ def _harmonised(run: Run, ours: Panel, models: Models) -> Harmonised:
     harmonised = harmonise(
         LABEL, models, replace(ours, path=Path(f"the run {run.path}")), "genotypes", MIN_OVERLAP, cure, rsid_map
     )
-    if not (isinstance(models, RunModels) and training_donors(models.run)):
+    if not (models.run and training_donors(models.run)):
         log.say(
             f"{LABEL}: {models.path} does not show who trained it. If any of the run's donors did, the scores flatter."
         )
     theirs = models.training_panel()
     if theirs is None:
         return harmonised
-    assert isinstance(models, RunModels)
+    assert models.run is not None
     require_other_people(models.run, theirs, run, ours)
     match = match_alleles(theirs.genome.sites(models.sites), theirs.sites)
     return Harmonised(models, theirs, match.found, match.swapped)
@@ -204,5 +204,5 @@ def _kept_variants(run: Run, panel: Panel) -> tuple[Array, Array]:
     return index, sign
 
 
-def _with_rows(region: Region, moved: Proxied) -> tuple[Array, Proxied]:
+def _with_rows(region: RegionLd, moved: Proxied) -> tuple[Array, Proxied]:
     return region.rows[moved.rows], moved

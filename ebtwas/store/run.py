@@ -206,6 +206,11 @@ class Run:
     def output(self, name: str) -> Path:
         return self.path / f"{name}.parquet"
 
+    @property
+    def own_files(self) -> list[Path]:
+        """Its inputs and its tables, which no output may replace."""
+        return [self.path, *map(Path, self.files), self.path / "manifest.json", *self.path.glob("*.parquet")]
+
     def has(self, name: str, stage: str = "") -> bool:
         """Whether the table is published and current; by this stage, if one is given."""
         stamped = stamps(self.output(name))

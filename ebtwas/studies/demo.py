@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ebtwas.association.associate import Setup, Trait, associate
-from ebtwas.association.headline import headline
+from ebtwas.api import associate
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import result_listing
 from ebtwas.models.trained import RunModels
@@ -18,7 +17,6 @@ from ebtwas.store.manifest import is_vacant
 from ebtwas.studies.accuracy import cohort_inputs, recovered
 from ebtwas.studies.cohort import Size
 from ebtwas.studies.cohort_files import write_cohort
-from ebtwas.variants.gwas import GwasInput
 
 
 def run_demo(out: Path, jobs: int) -> str:
@@ -31,8 +29,11 @@ def run_demo(out: Path, jobs: int) -> str:
     write_report(run, run.path / "report.html")
     weights = pd.read_parquet(run.output("weights"))
     shares = (f"{name} {recovered(cohort, weights[weights['method'] == name]):.2f}" for name in run.settings.methods)
-    trait, setup = Trait(GwasInput([cohort / "gwas/gwas.tsv"]), h2=0), Setup(rsid_map=cohort / "rsids.tsv")
-    genes, findings = associate(RunModels(run, "finemap"), trait, setup, out / "twas", jobs)
+    result = associate(
+        run.path, cohort / "gwas/gwas.tsv", method="finemap", gwas_h2=0, rsid_map=cohort / "rsids.tsv", jobs=jobs
+    )
+    result.write(out / "twas")
+    genes = result.genes
     planted = pd.read_csv(cohort / "truth/trait_gene.tsv", sep="\t")["gene_id"][0]
     ranking = list(genes["gene_id"])
     rank = f"number {ranking.index(planted) + 1}" if planted in ranking else "none"
@@ -40,7 +41,7 @@ def run_demo(out: Path, jobs: int) -> str:
     pip = genes.set_index("gene_id")["pip"]
     return (
         f"{comparison(run)}\n\nShare of simulated genetic variance recovered in unseen donors: {', '.join(shares)}\n"
-        f"\n{headline(genes, findings, 5)}\n\n"
+        f"\n{result.summary(5)}\n\n"
         f"The planted gene is {planted}, which is {rank} here, with a probability of {pip.get(planted, 0):.2f}.\n"
         f"Two variants act through no gene. "
         f"One makes {bystander} a bystander, which gets {pip.get(bystander, 0):.2f}.\n\n"

@@ -26,6 +26,7 @@ from ebtwas.variants.sites import NOT_ALLELES, Genome, Sites
 from ebtwas.workers import run_tasks
 
 LEAST_MAF = 0.01  # A rarer variant has too few carriers, in a panel of some hundreds, to give its LD.
+BY_RSID = "unplaced"  # stands for the chromosome of variants that have only an rsID
 INDEXED_COLUMNS = ["chrom", "pos", "ref", "alt", "af", "maf", "passed"]
 
 
@@ -99,13 +100,23 @@ def look_up(
         yield panel
 
 
-def panel_of_sites(source: Path, sites: pa.Table, folder: Path) -> Panel:
-    """A panel without donors, of variants with a chrom, pos, rsid, ref, alt and af. It keeps a file in the folder."""
+@contextmanager
+def index_of_sites(source: Path, sites: pa.Table) -> Iterator[tuple[Panel, pa.Table]]:
+    """A panel without donors, to match a GWAS against variants with a chrom, pos, rsid, ref, alt and af.
+
+    The second result is those variants as the panel has them. One without a position is filed under its rsID.
+    """
+    has_position = sites["pos"].to_numpy() > 0
+    numbers = 1 + sites["rsid"].combine_chunks().dictionary_encode().indices.to_numpy()
+    sites = sites.set_column(2, "chrom", pc.if_else(has_position, sites["chrom"], BY_RSID))
+    sites = sites.set_column(3, "pos", pa.array(np.where(has_position, sites["pos"].to_numpy(), numbers)))
     columns = {name: sites[name] for name in ("chrom", "pos", "ref", "alt", "af")}
     columns |= {"file_id": sites["rsid"], "maf": sites["af"], "passed": np.ones(len(sites), bool)}
-    pq.write_table(pa.table(columns), folder / "sites.parquet")
-    genome = Genome(sites["chrom"].unique().to_pylist())
-    return _without_repeats(_index(source, [folder / "sites.parquet"], genome, 0, None, keep_failed=False))
+    with tempfile.TemporaryDirectory(prefix="ebtwas-") as folder:
+        path = Path(folder, "sites.parquet")
+        pq.write_table(pa.table(columns), path)
+        genome = Genome(sites["chrom"].unique().to_pylist())
+        yield _without_repeats(_index(source, [path], genome, 0, None, keep_failed=False)), sites
 
 
 @contextmanager

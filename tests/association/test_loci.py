@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebtwas.association.loci import scan
-from ebtwas.ld.regions import stretches
+from ebtwas.ld.regions import regions
+from ebtwas.stats.association import signals as search
 from ebtwas.variants.sites import Sites
 
 CAUSAL, BYSTANDER, TWIN, OTHER_TWIN, SPECIFIC, QUIET = (f"G{number}" for number in range(6))
@@ -105,7 +106,7 @@ def test_a_panel_of_other_ld_is_marked_and_calls_no_wrong_gene(world):
 
 
 @pytest.mark.parametrize("noise", [0.3, 1.5])
-def test_misfit_is_the_chi_square_that_a_signals_neighbours_keep(world, monkeypatch, noise):
+def test_ld_mismatch_is_the_chi_square_that_a_signals_neighbours_keep(world, monkeypatch, noise):
     signals, describe = [], scan._describe
 
     def keep(*arguments):
@@ -117,13 +118,16 @@ def test_misfit_is_the_chi_square_that_a_signals_neighbours_keep(world, monkeypa
     z = 12 * r + noise * world.unit @ np.random.default_rng(2).normal(size=N_DONORS)
     world.associate(np.where(np.arange(N_VARIANTS) > 1150, z, np.nan))
 
-    others = (r**2 > scan.NEIGHBOUR_R2) & (np.arange(N_VARIANTS) != LONELY)
-    chi_squares = (z - r * z[LONELY])[others] ** 2 / (1 - r[others] ** 2)
-    # The lead keeps nothing, and a signal with few neighbours is topped up with chi-squares of 1.
-    n_filled = max(scan.LEAST_NEIGHBOURS - others.sum() - 1, 0)
-    expected = np.mean([0, *chi_squares, *np.ones(n_filled)])
-    # The search allows for error in the panel's LD, and this formula does not, so they agree only roughly.
-    assert len(signals) == 1 and expected / 2 < signals[0].misfit < expected * 2
+    # Each residual's variance allows for the error of a correlation in N_DONORS, and for noise between tight proxies.
+    linked = r[r**2 > scan.NEIGHBOUR_R2]
+    effect = z[LONELY] / (1 + search.LEAD_RIDGE)
+    left = 1 - linked**2 / (1 + search.LEAD_RIDGE)
+    variance = left * (1 + effect**2 / N_DONORS) + search.TIGHT_LD_NOISE
+    variance += search.TIGHT_LD_NOISE_SHARE * (linked * effect) ** 2
+    chi_squares = (z[r**2 > scan.NEIGHBOUR_R2] - linked * effect) ** 2 / variance
+    # A signal with few neighbours is topped up with chi-squares of 1.
+    expected = np.mean([*chi_squares, *np.ones(max(scan.LEAST_NEIGHBOURS - len(linked), 0))])
+    assert len(signals) == 1 and signals[0].fit.mismatch == pytest.approx(expected, rel=1e-3)
 
 
 def test_one_locus_is_enough(world):
@@ -195,10 +199,10 @@ def test_auto_finds_the_inflation_of_a_polygenic_trait(world):
 
 
 @given(st.integers(0, 999), st.integers(1, 3000))
-def test_stretches_answer_for_each_variant_once(seed, count):
+def test_regions_answer_for_each_variant_once(seed, count):
     rng = np.random.default_rng(seed)
     loci = np.sort(rng.integers(2, size=count) << 40 | rng.integers(1, 30_000_000, count))
-    parts = list(stretches(Sites(loci, loci, loci, loci), rng.normal(size=count)))
+    parts = list(regions(Sites(loci, loci, loci, loci), rng.normal(size=count)))
     assert [row for part in parts for row in range(part.start, part.stop)] == list(range(count))
     assert all(loci[part.last - 1] - loci[part.first] <= 7_000_000 for part in parts)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import ebtwas, refused
 
-from ebtwas.association import with_panel
+from ebtwas.association import ld_sources
 
 COLUMNS = {"chrom": "chr", "pos": "pos", "ea": "EA", "oa": "NEA", "z": "z", "n": "n"}
 
@@ -34,8 +34,8 @@ def statuses(out):
 
 
 def test_each_trait_gets_what_it_would_alone_and_shares_the_work(simulated_run, table, tmp_path, monkeypatch):
-    passes, over_genes = [], with_panel.over_genes
-    monkeypatch.setattr(with_panel, "over_genes", lambda *a, **k: passes.append(1) or over_genes(*a, **k))
+    passes, over_genes = [], ld_sources.over_genes
+    monkeypatch.setattr(ld_sources, "over_genes", lambda *a, **k: passes.append(1) or over_genes(*a, **k))
     ebtwas("associate", simulated_run, "--traits", table, "--out", out := tmp_path / "out")
     assert len(passes) == 3
     alone = {

@@ -1,1 +1,5 @@
-"""Which genes are causal: resolve each signal of a GWAS between genes and single variants."""
+"""Which genes are causal: at each signal of a GWAS, genes and single variants compete.
+
+`candidates` gathers a region's competitors, `scan` finds its signals, `weighing` learns the priors from all regions
+and gives the probabilities, and `locus` lists the signals that are real. `fine_mapping` runs the four.
+"""

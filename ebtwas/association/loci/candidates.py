@@ -1,4 +1,4 @@
-"""The field of candidates in one stretch: its genes' predictors, and its variants."""
+"""The candidate causes in one region: its genes' predictors, and its variants."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.association.predictors import Predictors
-from ebtwas.ld.regions import Stretch
-from ebtwas.models.proxies import LD_DISTANCE, Region
+from ebtwas.ld.region_ld import LD_DISTANCE, RegionLd
+from ebtwas.ld.regions import Region
 from ebtwas.stats.association.causes import USUAL_RATES, Kind
-from ebtwas.stats.association.imputation import complete
+from ebtwas.stats.association.imputation import impute_z
 from ebtwas.stats.association.inflation import local_ld_scores
 from ebtwas.stats.association.signals import Candidates
 from ebtwas.variants.panel import Panel
@@ -19,9 +19,9 @@ LEAST_WEIGHT = 0.05  # of a model's largest. A variant with less does not extend
 
 
 @dataclass(frozen=True)
-class Task:
-    stretch: Stretch
-    rows: Array  # of the whole panel: the stretch with its margins, and its genes' variants
+class RegionData:
+    region: Region
+    rows: Array  # of the whole panel: the region with its margins, and its genes' variants
     panel: Panel  # those rows
     z: Array
     kind: Array  # of each row
@@ -30,47 +30,47 @@ class Task:
     shares: list[Array]  # of each gene's prior, by pair
 
 
-class Field:
+class RegionCandidates:
     """Its arrays have an entry for each candidate: first the pairs, gene by gene, and then the variants."""
 
-    def __init__(self, task: Task) -> None:
-        pos = task.panel.sites.pos
-        unit = Region(task.panel, task.z).unit
-        scored = np.flatnonzero(task.panel.is_common)[::SCORED_STEP]
+    def __init__(self, data: RegionData) -> None:
+        pos = data.panel.sites.pos
+        unit = RegionLd(data.panel, data.z).unit
+        scored = np.flatnonzero(data.panel.is_common)[::SCORED_STEP]
         self._scored = unit[scored], pos[scored]  # a copy, which imputation leaves alone
-        self.completed = complete(unit, task.z, pos)
-        self.removed_unit = unit[self.completed.is_removed]
-        variants = np.flatnonzero(self.completed.weight > 0)
+        self.imputed = impute_z(unit, data.z, pos)
+        self.removed_unit = unit[self.imputed.is_removed]
+        variants = np.flatnonzero(self.imputed.weight > 0)
 
-        sizes = [len(gene.pairs) for gene in task.genes]
+        sizes = [len(gene.pairs) for gene in data.genes]
         self.n_pairs = sum(sizes)
         self.gene = np.repeat(np.arange(len(sizes)), sizes)  # of the pairs alone
-        self.pair = np.concatenate([*(gene.pairs for gene in task.genes), np.full(len(variants), -1)])
-        anchors = np.array([gene.anchor for gene in task.genes], int)
-        self.row = np.r_[anchors[self.gene], task.rows[variants]]
-        self.pos = pos[np.searchsorted(task.rows, self.row)]
-        self.kind = np.r_[np.full(self.n_pairs, Kind.GENE), task.kind[variants]]
-        self.weight = np.concatenate([*task.shares, task.variant_weight * self.completed.weight[variants]])
-        self.is_ours = (self.row >= task.stretch.start) & (self.row < task.stretch.stop)
-        is_observed = ~np.isnan(task.z) & ~self.completed.is_removed
+        self.pair = np.concatenate([*(gene.pairs for gene in data.genes), np.full(len(variants), -1)])
+        anchors = np.array([gene.anchor for gene in data.genes], int)
+        self.row = np.r_[anchors[self.gene], data.rows[variants]]
+        self.pos = pos[np.searchsorted(data.rows, self.row)]
+        self.kind = np.r_[np.full(self.n_pairs, Kind.GENE), data.kind[variants]]
+        self.weight = np.concatenate([*data.shares, data.variant_weight * self.imputed.weight[variants]])
+        self.is_core = (self.row >= data.region.start) & (self.row < data.region.stop)
+        is_observed = ~np.isnan(data.z) & ~self.imputed.is_removed
         self.is_observed = np.r_[np.zeros(self.n_pairs, bool), is_observed[variants]]
-        self.candidates = self._candidates(task, unit, variants)
+        self.candidates = self._candidates(data, unit, variants)
 
-    def _candidates(self, task: Task, unit: Array, variants: Array) -> Candidates:
-        pos = task.panel.sites.pos
+    def _candidates(self, data: RegionData, unit: Array, variants: Array) -> Candidates:
+        pos = data.panel.sites.pos
         vectors, z, spans = [], [], []
-        for gene in task.genes:
-            at = np.searchsorted(task.rows, gene.rows)
+        for gene in data.genes:
+            at = np.searchsorted(data.rows, gene.rows)
             vector = gene.weights.astype(np.float32) @ unit[at]
             length = np.maximum(np.linalg.norm(vector, axis=1), 1e-20)
             vectors.append(vector / length[:, None])
-            z.append(gene.weights @ self.completed.z[at] / length)
+            z.append(gene.weights @ self.imputed.z[at] / length)
             size = np.abs(gene.weights)
             weighty = pos[at[(size >= LEAST_WEIGHT * size.max(axis=1, keepdims=True)).any(axis=0)]]
             spans.append(np.tile([[weighty.min()], [weighty.max()]], len(gene.pairs)))
         return Candidates(
             unit=np.concatenate([*vectors, unit[variants]]),
-            z=np.concatenate([*z, self.completed.z[variants]]),
+            z=np.concatenate([*z, self.imputed.z[variants]]),
             log_prior=np.log(self.weight * USUAL_RATES[self.kind]),
             span=np.hstack([*spans, np.tile(pos[variants], (2, 1))]),
         )

@@ -1,15 +1,13 @@
-"""Resolve an association's loci, write them, and say what was found."""
+"""Fine-map a GWAS's loci between genes and variants, and say what a reader must know of the result."""
 
 from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ebtwas.association.loci.plot import Plotter, as_file
-from ebtwas.association.loci.resolve import NEAR_TSS, Resolved, resolve
-from ebtwas.association.loci.table import (
+from ebtwas.arrays import Array
+from ebtwas.association.loci.locus import (
     GENE_SET,
     LIKELY,
     NO_GENE,
@@ -18,15 +16,14 @@ from ebtwas.association.loci.table import (
     Locus,
     list_loci,
     locus_of_genes,
-    write_loci,
 )
+from ebtwas.association.loci.weighing import NEAR_TSS, Weighed, weigh_signals
 from ebtwas.association.predictors import PredictorStore
 from ebtwas.errors import counted
-from ebtwas.models.harmonising import Harmonised
 from ebtwas.stats.association.causes import USUAL_RATES, Kind
 from ebtwas.variants.gwas import MatchedGwas
+from ebtwas.variants.panel import Panel
 
-PAGE_PLOTS = 30  # More would make the page slow to open. Every locus has a file.
 LEAST_SHOWN = 0.5  # the probability of a gene that the terminal and the page lead with
 MOST_POOR_SHARE = 0.15  # of the loci. A panel of the GWAS's own population stays far below.
 HUGE_NOISE = 2.0  # Here the allowance for the panel's error is twice the GWAS's own noise.
@@ -34,16 +31,22 @@ NOTABLE_FACTOR = 1.5  # of a tissue's prior
 
 
 @dataclass(frozen=True)
-class Findings:
+class MappedLoci:
     loci: list[Locus]
-    likely_genes: pd.DataFrame  # rows of the table of genes, the likeliest first, with a `caution` for each
-    plots: list[tuple[Locus, str]]  # of the loci that a gene most likely explains, as SVG
+    pair_pip: Array  # for each row of the table of pairs; NaN if it is not tested
+    gene_pip: Array
+    gene_locus: pd.Series
     notes: list[str]
     warnings: list[str]
 
+    def likely_genes(self, genes: pd.DataFrame) -> pd.DataFrame:
+        """Those rows of the table of genes, the likeliest first, with a `caution` for each."""
+        likely = genes[genes["pip"] >= LEAST_SHOWN].sort_values("pip", ascending=False, kind="stable")
+        return likely.assign(caution=[_caution(gene, self.loci) for gene in likely.itertuples()])
+
     @property
     def summary(self) -> str:
-        n_called = int((self.likely_genes["pip"] > LIKELY).sum())
+        n_called = int((self.gene_pip > LIKELY).sum())
         verdicts = Counter(locus.verdict for locus in self.loci)
         return (
             f"Likely causal genes, with a probability above {LIKELY}: {n_called:,}. Signals: {len(self.loci):,}, with "
@@ -52,37 +55,21 @@ class Findings:
         )
 
 
-def find_causes(
-    folder: Path,
-    harmonised: Harmonised,
+def map_loci(
+    panel: Panel,
     gwas: MatchedGwas,
     store: PredictorStore,
     pairs: pd.DataFrame,
     genes: pd.DataFrame,
+    tissues: list[str],
     jobs: int,
-) -> Findings:
-    """Write `loci.tsv` and the plots, and fill in the tables' columns `pip` and `locus`."""
-    panel, tissues = harmonised.panel, harmonised.models.tissues
-    numbers = {name: panel.genome.locus(name, 0) for name in genes["chrom"].unique()}
-    tss = genes["chrom"].map(numbers).to_numpy() + genes["pos"].to_numpy()
-    resolved = resolve(panel, gwas.z, store, pairs, tss, len(tissues), jobs)
-    loci = list_loci(resolved, pairs, genes, panel, gwas)
-    pairs["pip"] = resolved.pair_pip
-    genes["pip"] = resolved.gene_pip
-    genes["locus"] = locus_of_genes(loci, genes, pairs["gene"].to_numpy())
-    write_loci(folder / "loci.tsv", loci, genes)
-
-    plotter = Plotter(panel.sites, gwas.z, pairs, genes.assign(tss=tss), tissues, harmonised.models.knows_tss)
-    (folder / "loci").mkdir()
-    plots: list[tuple[Locus, str]] = []
-    for locus in sorted(loci, key=lambda locus: -locus.gene_probability):
-        svg = plotter.svg(locus)
-        (folder / "loci" / f"{locus.number}.svg").write_text(as_file(svg), encoding="utf-8")
-        if len(plots) < PAGE_PLOTS:
-            plots.append((locus, svg))
-    likely = genes[genes["pip"] >= LEAST_SHOWN].sort_values("pip", ascending=False, kind="stable")
-    likely = likely.assign(caution=[_caution(gene, loci) for gene in likely.itertuples()])
-    return Findings(loci, likely, plots, _notes(resolved, tissues), _warnings(loci))
+) -> MappedLoci:
+    starts = {name: panel.genome.locus(name, 0) for name in genes["chrom"].dropna().unique()}
+    tss = genes["chrom"].map(starts).fillna(-1).to_numpy(int) + genes["pos"].to_numpy()
+    weighed = weigh_signals(panel, gwas.z, store, pairs, tss, len(tissues), jobs)
+    loci = list_loci(weighed, pairs, genes, panel, gwas)
+    gene_locus = locus_of_genes(loci, weighed.gene_pip, pairs["gene"].to_numpy())
+    return MappedLoci(loci, weighed.pair_pip, weighed.gene_pip, gene_locus, _notes(weighed, tissues), _warnings(loci))
 
 
 def _caution(gene: pd.Series, loci: list[Locus]) -> str:
@@ -100,8 +87,8 @@ def _caution(gene: pd.Series, loci: list[Locus]) -> str:
     return "; ".join(words for words, applies in cautions.items() if applies)
 
 
-def _notes(resolved: Resolved, tissues: list[str]) -> list[str]:
-    rates, factors = resolved.posterior.rates, resolved.posterior.tissue_factors
+def _notes(weighed: Weighed, tissues: list[str]) -> list[str]:
+    rates, factors = weighed.posterior.rates, weighed.posterior.tissue_factors
     notes = [
         f"The priors learned from this trait are odds of {rates[Kind.GENE]:.2g} that a gene is causal, and "
         f"{rates[Kind.NEAR_VARIANT]:.2g} causal variants a Mb within {NEAR_TSS // 1000} kb of a TSS and "
@@ -110,9 +97,9 @@ def _notes(resolved: Resolved, tissues: list[str]) -> list[str]:
     favoured = [f"{tissues[at]} ({factors[at]:.1f})" for at in np.argsort(-factors) if factors[at] > NOTABLE_FACTOR]
     if favoured:
         notes.append(f"Causal genes act in some tissues this many times as often as expected: {', '.join(favoured)}.")
-    if resolved.n_removed:
+    if weighed.n_removed:
         notes.append(
-            f"The loci leave out {counted(resolved.n_removed, 'GWAS variant')} whose z-score its neighbours contradict."
+            f"The loci leave out {counted(weighed.n_removed, 'GWAS variant')} whose z-score its neighbours contradict."
         )
     return notes
 

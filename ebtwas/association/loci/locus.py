@@ -1,15 +1,14 @@
-"""`loci.tsv`: each signal, with its likeliest causes."""
+"""The loci: each signal that is real, with its likeliest causes."""
 
 from collections import defaultdict
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.association.loci.resolve import POOR_MISFIT, Resolved
-from ebtwas.association.loci.scan import Found
+from ebtwas.association.loci.signal import Causes, Signal
+from ebtwas.association.loci.weighing import POOR_MISMATCH, Weighed
 from ebtwas.formats.names import chromosome_key
 from ebtwas.variants.gwas import MatchedGwas
 from ebtwas.variants.panel import Panel
@@ -26,10 +25,8 @@ MHC = (25_000_000, 35_000_000)  # on human chromosome 6, wide enough for GRCh37 
 MOST_REMOVED = 0.2
 LEAST_REMOVED = 3
 # Two causes this alike, with effects that cancel, are more often one cause and an error in LD.
-LEAST_FREE = 0.1
-MOST_TIGHT_LD_ERROR = (
-    0.012  # A meta-analysis with uneven sample sizes gives up to 0.01, and a foreign panel twice that.
-)
+LEAST_CONDITIONAL_VARIANCE = 0.1
+MOST_TIGHT_LD_ERROR = 0.012  # Uneven sample sizes give up to 0.01, and a foreign panel twice that.
 ONE_GENE, GENE_SET, UNDECIDED, NO_GENE = "one gene", "one of several genes", "gene or variant", "no gene"
 
 
@@ -53,7 +50,7 @@ class Locus:
     variants: list[tuple[str, float]]  # the likeliest few, by name
     n_variants: int  # in the credible set, if the cause is a variant
     fits_badly: bool
-    signal: Found
+    signal: Signal
 
     @property
     def verdict(self) -> str:
@@ -70,56 +67,56 @@ class Locus:
 
 
 def list_loci(
-    resolved: Resolved, pairs: pd.DataFrame, genes: pd.DataFrame, panel: Panel, gwas: MatchedGwas
+    weighed: Weighed, pairs: pd.DataFrame, genes: pd.DataFrame, panel: Panel, gwas: MatchedGwas
 ) -> list[Locus]:
     """In order of position. `genes` has each gene's `best_pair`, and is in the order that `pairs` numbers it."""
-    # Two stretches may both see a signal. It is listed by the one that answers for most of its probability.
-    listed = [
-        (signal, alpha, misfit)
-        for signal, alpha, misfit in zip(resolved.signals, resolved.alphas, resolved.misfits, strict=True)
-        if (alpha.sum() >= LEAST_PROBABILITY or alpha[signal.pair >= 0].sum() >= LEAST_OF_GENES)
-        and alpha[signal.counts].sum() >= alpha.sum() / 2
-    ]
-    listed.sort(key=lambda entry: entry[0].row[entry[1].argmax()])
-    shown = [_credible_set(np.where(signal.pair < 0, alpha, 0))[:LISTED_VARIANTS] for signal, alpha, _ in listed]
-    rows = [signal.row[rivals] for (signal, _, _), rivals in zip(listed, shown, strict=True)]
+    entries = zip(weighed.signals, weighed.alphas, weighed.mismatches, strict=True)
+    listed = [entry for entry in entries if _is_listed(entry[0].causes, entry[1])]
+    listed.sort(key=lambda entry: entry[0].causes.row[entry[1].argmax()])
+    variant_sets = [_credible_set(np.where(signal.causes.pair < 0, alpha, 0)) for signal, alpha, _ in listed]
+    rows = [entry[0].causes.row[members[:LISTED_VARIANTS]] for entry, members in zip(listed, variant_sets, strict=True)]
     names = _variant_names(np.unique(np.concatenate([np.empty(0, int), *rows])), panel, gwas)
     chromosomes = list(panel.genome.names.values())
+    gene_of_pair, best_pair = pairs["gene"].to_numpy(), genes["best_pair"].to_numpy()
     loci = []
-    for number, ((signal, alpha, misfit), rivals) in enumerate(zip(listed, shown, strict=True), 1):
-        variants = _credible_set(np.where(signal.pair < 0, alpha, 0))
-        sites = panel.sites[signal.row[np.r_[variants, _credible_set(alpha)]]]
+    for number, ((signal, alpha, mismatch), variants) in enumerate(zip(listed, variant_sets, strict=True), 1):
+        causes = signal.causes
+        sites = panel.sites[causes.row[np.r_[variants, _credible_set(alpha)]]]
         locus = Locus(
             number=number,
             chrom=chromosomes[sites.chromosome[0]],
             start=int(sites.pos.min()),
             end=int(sites.pos.max()),
             probability=float(alpha.sum()),
-            genes=_gene_causes(
-                signal, alpha, pairs["gene"].to_numpy(), genes["best_pair"].to_numpy(), resolved.gene_pip
-            ),
-            gene_probability=float(alpha[signal.pair >= 0].sum()),
-            variants=[(names[signal.row[rival]], float(alpha[rival])) for rival in rivals],
+            genes=_gene_causes(causes, alpha, gene_of_pair, best_pair, weighed.gene_pip),
+            gene_probability=float(alpha[causes.pair >= 0].sum()),
+            variants=[(names[causes.row[at]], float(alpha[at])) for at in variants[:LISTED_VARIANTS]],
             n_variants=len(variants),
-            fits_badly=_fits_badly(signal, misfit),
+            fits_badly=_fits_badly(signal, mismatch),
             signal=signal,
         )
         loci.append(locus)
     return loci
 
 
-def _fits_badly(signal: Found, misfit: float) -> bool:
+def _is_listed(causes: Causes, alpha: Array) -> bool:
+    is_real = alpha.sum() >= LEAST_PROBABILITY or alpha[causes.pair >= 0].sum() >= LEAST_OF_GENES
+    # Two regions may both see a signal. It is listed by the one that answers for most of its probability.
+    return bool(is_real and alpha[causes.is_core].sum() >= alpha.sum() / 2)
+
+
+def _fits_badly(signal: Signal, mismatch: float) -> bool:
     symptoms = (
-        misfit > POOR_MISFIT,
-        signal.tight_ld_error > MOST_TIGHT_LD_ERROR,
-        signal.n_removed >= max(LEAST_REMOVED, MOST_REMOVED * signal.n_neighbours),
-        signal.lead.free < LEAST_FREE,
+        mismatch > POOR_MISMATCH,
+        signal.fit.tight_ld_error > MOST_TIGHT_LD_ERROR,
+        signal.fit.n_removed >= max(LEAST_REMOVED, MOST_REMOVED * signal.fit.n_neighbours),
+        signal.lead.conditional_variance < LEAST_CONDITIONAL_VARIANCE,
     )
     return any(symptoms)
 
 
 def _credible_set(alpha: Array) -> Array:
-    """The fewest rivals that hold CREDIBLE of this probability, the likeliest first."""
+    """The fewest candidates that hold CREDIBLE of this probability, the likeliest first."""
     if alpha.sum() == 0:
         return np.empty(0, int)
     shares = alpha / alpha.sum()
@@ -141,33 +138,34 @@ def _variant_names(rows: Array, panel: Panel, gwas: MatchedGwas) -> dict[int, st
     return names
 
 
-def _gene_causes(signal: Found, alpha: Array, gene_of_pair: Array, best_pair: Array, pips: Array) -> list[GeneCause]:
-    rivals = np.flatnonzero(signal.pair >= 0)
-    genes = gene_of_pair[signal.pair[rivals]]
-    causes = []
+def _gene_causes(causes: Causes, alpha: Array, gene_of_pair: Array, best_pair: Array, pips: Array) -> list[GeneCause]:
+    models = np.flatnonzero(causes.pair >= 0)
+    genes = gene_of_pair[causes.pair[models]]
+    found = []
     for gene in np.unique(genes).tolist():
-        of_gene = rivals[genes == gene]
+        of_gene = models[genes == gene]
         # The direction is that of the gene's best tissue, if that tissue has a part in the signal.
-        speaker = of_gene[np.argmax(alpha[of_gene] + (signal.pair[of_gene] == best_pair[gene]))]
+        speaker = of_gene[np.argmax(alpha[of_gene] + (causes.pair[of_gene] == best_pair[gene]))]
         if alpha[of_gene].sum() >= LEAST_LISTED:
-            causes.append(GeneCause(gene, float(alpha[of_gene].sum()), float(pips[gene]), float(signal.z[speaker])))
-    return sorted(causes, key=lambda cause: -cause.probability)
+            found.append(GeneCause(gene, float(alpha[of_gene].sum()), float(pips[gene]), float(causes.z[speaker])))
+    return sorted(found, key=lambda cause: -cause.probability)
 
 
-def locus_of_genes(loci: list[Locus], genes: pd.DataFrame, gene_of_pair: Array) -> pd.Series:
+def locus_of_genes(loci: list[Locus], gene_pip: Array, gene_of_pair: Array) -> pd.Series:
     """The locus that each gene most likely causes; or else, for a bystander, the one that explains most of its z."""
     claims: dict[int, list[tuple[float, float, int]]] = defaultdict(list)
-    is_bystander = (genes["pip"] < LEAST_OF_GENES).to_numpy()
+    is_bystander = gene_pip < LEAST_OF_GENES
     for locus in loci:
         for cause in locus.genes:
             claims[cause.gene].append((cause.probability, 0, locus.number))
         for pair, part in locus.signal.explained.items():
             if is_bystander[gene_of_pair[pair]]:
                 claims[int(gene_of_pair[pair])].append((0, part, locus.number))
-    return pd.Series({gene: max(entries)[2] for gene, entries in claims.items()}, genes.index, "Int64")
+    return pd.Series({gene: max(entries)[2] for gene, entries in claims.items()}, range(len(gene_pip)), "Int64")
 
 
-def write_loci(path: Path, loci: list[Locus], genes: pd.DataFrame) -> None:
+def locus_table(loci: list[Locus], genes: pd.DataFrame) -> pd.DataFrame:
+    """With the columns of `loci.tsv`."""
     columns = (
         "locus chrom start end verdict probability gene_probability genes gene_names gene_pips gene_z variants "
         "variant_pips n_variants ld_fit n_removed mhc"
@@ -178,8 +176,8 @@ def write_loci(path: Path, loci: list[Locus], genes: pd.DataFrame) -> None:
         rows.append(
             [
                 *(locus.number, locus.chrom, locus.start, locus.end, locus.verdict),
-                f"{locus.probability:.4f}",
-                f"{locus.gene_probability:.4f}",
+                locus.probability,
+                locus.gene_probability,
                 ",".join(causes["gene_id"]),
                 ",".join(causes["gene_name"]),
                 ",".join(f"{cause.probability:.4f}" for cause in locus.genes),
@@ -188,8 +186,8 @@ def write_loci(path: Path, loci: list[Locus], genes: pd.DataFrame) -> None:
                 ",".join(f"{probability:.4f}" for _, probability in locus.variants),
                 locus.n_variants,
                 "poor" if locus.fits_badly else "ok",
-                locus.signal.n_removed,
+                locus.signal.fit.n_removed,
                 "yes" if locus.is_mhc else "no",
             ]
         )
-    pd.DataFrame(rows, columns=columns.split()).replace("", "NA").to_csv(path, sep="\t", index=False)
+    return pd.DataFrame(rows, columns=columns.split()).replace("", None)

@@ -8,11 +8,12 @@ import pandas as pd
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.association.loci.field import Task
-from ebtwas.association.loci.scan import Found, Scan, scan
+from ebtwas.association.loci.candidates import RegionData
+from ebtwas.association.loci.scan import Scan, scan
+from ebtwas.association.loci.signal import Signal
 from ebtwas.association.predictors import PredictorStore
-from ebtwas.ld.regions import Stretch, covered_megabases, stretches
-from ebtwas.stats.association.causes import Kind, Pairs, Posterior, Rivals, infer
+from ebtwas.ld.regions import Region, covered_megabases, regions
+from ebtwas.stats.association.causes import CausePosterior, Kind, SignalCandidates, TestedPairs, infer
 from ebtwas.stats.association.eqtl_support import Support, is_trusted
 from ebtwas.stats.association.inflation import ld_score_slope
 from ebtwas.stats.association.signals import TIGHT_LD_NOISE
@@ -24,39 +25,38 @@ NEAR_TSS = 20_000  # bases. Most eQTLs lie this near, and so do more of a trait'
 # A tissue that shows no eQTL of its own often has one all the same, and a gene with no clear eQTL too.
 BORROWED_SHARE = 0.3
 NOISE_WEIGHT = 0.5
-# Two rivals share much of their polygenic background. What parts them has about this share of the lead's.
+# Two candidates share much of their polygenic background. What parts them has about this share of the lead's.
 CONTRAST_SHARE = 0.6
 BACKGROUND_ROUNDS = 5  # It settles within four.
 WEAK_EFFECT = 7.0  # the mean z^2 of a cause that is too weak to be found, given the effects' prior
-STRETCHES_PER_JOB = 12  # Fewer are done before a worker has started.
-POOR_MISFIT = 4.0  # With a panel of the GWAS's own population, under one locus in a hundred passes this.
+REGIONS_PER_JOB = 12  # Fewer are done before a worker has started.
+POOR_MISMATCH = 4.0  # With a panel of the GWAS's own population, under one locus in a hundred passes this.
 
 
 @dataclass(frozen=True)
-class Resolved:
-    signals: list[Found]
-    alphas: list[Array]  # for each signal, each rival's probability of being its cause
-    misfits: Array  # of each signal, over what the polygenic background explains
+class Weighed:
+    signals: list[Signal]
+    alphas: list[Array]  # for each signal, each candidate's probability of being its cause
+    mismatches: Array  # of each signal's LD, over what the polygenic background explains
     pair_pip: Array  # for each row of the table of pairs; NaN if it is not tested
     gene_pip: Array
-    posterior: Posterior
+    posterior: CausePosterior
     n_removed: int
-    slope: float  # of the polygenic background
 
 
-def resolve(
+def weigh_signals(
     panel: Panel, z: Array, store: PredictorStore, pairs: pd.DataFrame, tss: Array, n_tissues: int, jobs: int
-) -> Resolved:
+) -> Weighed:
     """`pairs` has the columns gene, tissue, z_raw and eqtl. `tss` holds the genes' loci."""
     shares = _prior_shares(pairs)
-    parts = list(stretches(panel.sites, z))
-    jobs = max(min(jobs, len(parts) // STRETCHES_PER_JOB), 1)
+    parts = list(regions(panel.sites, z))
+    jobs = max(min(jobs, len(parts) // REGIONS_PER_JOB), 1)
     tasks = ((task,) for task in _tasks(parts, panel, z, store, shares, tss))
-    scans = list(log.progress(stream_tasks(scan, tasks, jobs, wave=4 * jobs), "associate", len(parts), "stretches"))
+    scans = list(log.progress(stream_tasks(scan, tasks, jobs, wave=4 * jobs), "associate", len(parts), "regions"))
     return _settle(scans, pairs, shares, n_tissues)
 
 
-def _settle(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: int) -> Resolved:
+def _settle(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: int) -> Weighed:
     """The background is what the real signals leave, and it decides which are real. So the two take turns."""
     realness = np.ones(sum(len(part.signals) for part in scans))
     n_common = max(sum(part.n_common for part in scans), 1)
@@ -64,10 +64,10 @@ def _settle(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: in
     for _ in range(BACKGROUND_ROUNDS):
         # Weak causes inflate the residuals too, but the priors count those already.
         slope = max(_background_slope(scans, realness) - WEAK_EFFECT * n_unseen / n_common, 0)
-        resolved = _weigh(scans, pairs, shares, n_tissues, slope)
-        realness = np.array([alpha.sum() for alpha in resolved.alphas])
-        n_unseen = resolved.posterior.n_unseen
-    return resolved
+        weighed = _weigh(scans, pairs, shares, n_tissues, slope)
+        realness = np.array([alpha.sum() for alpha in weighed.alphas])
+        n_unseen = weighed.posterior.n_unseen
+    return weighed
 
 
 def _background_slope(scans: list[Scan], realness: Array) -> float:
@@ -77,15 +77,17 @@ def _background_slope(scans: list[Scan], realness: Array) -> float:
     for part, real in zip(scans, np.split(realness, ends[:-1]), strict=True):
         mean = part.sample.residual + (1 - real) @ part.sample_parts
         squares = mean**2 + (real * (1 - real)) @ part.sample_parts**2
-        chi_squares.append(np.maximum(squares - part.sample.noise, 0) / (part.sample.free + TIGHT_LD_NOISE))
+        chi_squares.append(
+            np.maximum(squares - part.sample.noise, 0) / (part.sample.conditional_variance + TIGHT_LD_NOISE)
+        )
     return ld_score_slope(np.concatenate(chi_squares), np.concatenate([part.sample_ld_scores for part in scans]))
 
 
-def _weigh(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: int, slope: float) -> Resolved:
+def _weigh(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: int, slope: float) -> Weighed:
     signals = [signal for part in scans for signal in part.signals]
     inflation = 1 + slope * np.array([signal.ld_score for signal in signals])
-    misfits = np.array([signal.misfit for signal in signals]) / _contrast_inflation(inflation)
-    lbfs = [_lbf(*entry) for entry in zip(signals, inflation, misfits, strict=True)]
+    mismatches = np.array([signal.fit.mismatch for signal in signals]) / _contrast_inflation(inflation)
+    lbfs = [_lbf(*entry) for entry in zip(signals, inflation, mismatches, strict=True)]
 
     tested = np.flatnonzero(shares > 0)
     number = np.full(len(pairs) + 1, -1)  # The last entry serves variants, whose pair is -1.
@@ -95,30 +97,30 @@ def _weigh(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: int
         residual_lbf[number[part.pairs]] = part.pair_evidence.lbf(1 + slope * part.pair_ld_scores)
 
     def joined(name: str, dtype: type) -> Array:
-        return np.concatenate([np.empty(0, dtype), *(getattr(signal, name) for signal in signals)])
+        return np.concatenate([np.empty(0, dtype), *(getattr(signal.causes, name) for signal in signals)])
 
     sizes = [len(lbf) for lbf in lbfs]
-    rivals = Rivals(
+    candidates = SignalCandidates(
         signal=np.repeat(np.arange(len(signals)), sizes),
         kind=joined("kind", int),
         pair=number[joined("pair", int)],
         log_weight=joined("log_weight", float),
         lbf=np.concatenate([np.empty(0), *lbfs]),
-        counts=joined("counts", bool),
+        is_core=joined("is_core", bool),
     )
     gene, tissue = (pairs[name].to_numpy()[tested] for name in ("gene", "tissue"))
     exposure = np.sum([part.exposure for part in scans], axis=0)
     residual_mass = np.sum([part.residual_mass for part in scans], axis=0)
-    posterior = infer(rivals, Pairs(gene, tissue, shares[tested], residual_lbf), exposure, residual_mass, n_tissues)
+    posterior = infer(
+        candidates, TestedPairs(gene, tissue, shares[tested], residual_lbf), exposure, residual_mass, n_tissues
+    )
 
     pair_pip = np.full(len(pairs), np.nan)
     pair_pip[tested] = posterior.pair_pip
     gene_pip = np.full(pairs["gene"].max() + 1, np.nan)
     gene_pip[gene] = posterior.gene_pip[gene]
     alphas = np.split(posterior.alpha, np.cumsum(sizes, dtype=int))[:-1]
-    return Resolved(
-        signals, alphas, misfits, pair_pip, gene_pip, posterior, sum(part.n_removed for part in scans), slope
-    )
+    return Weighed(signals, alphas, mismatches, pair_pip, gene_pip, posterior, sum(part.n_removed for part in scans))
 
 
 def _prior_shares(pairs: pd.DataFrame) -> Array:
@@ -130,8 +132,8 @@ def _prior_shares(pairs: pd.DataFrame) -> Array:
 
 
 def _tasks(
-    parts: list[Stretch], panel: Panel, z: Array, store: PredictorStore, shares: Array, tss: Array
-) -> Iterator[Task]:
+    parts: list[Region], panel: Panel, z: Array, store: PredictorStore, shares: Array, tss: Array
+) -> Iterator[RegionData]:
     loci = panel.sites.locus
     kind = np.full(len(panel), Kind.FAR_VARIANT, np.int8)
     kind[near(loci, tss, NEAR_TSS)] = Kind.NEAR_VARIANT
@@ -140,16 +142,16 @@ def _tasks(
         genes = store.between(part.first, part.last)
         rows = np.unique(np.concatenate([np.arange(part.first, part.last), *(gene.rows for gene in genes)]))
         gene_shares = [shares[gene.pairs] for gene in genes]
-        yield Task(part, rows, panel[rows], z[rows], kind[rows], variant_weight, genes, gene_shares)
+        yield RegionData(part, rows, panel[rows], z[rows], kind[rows], variant_weight, genes, gene_shares)
 
 
 def _contrast_inflation(inflation: Array) -> Array:
     return 1 + CONTRAST_SHARE * (inflation - 1)
 
 
-def _lbf(signal: Found, inflation: Array, misfit: float) -> Array:
-    """Whether there is a signal is judged at its lead. Which rival causes it is judged with the doubt that remains."""
+def _lbf(signal: Signal, inflation: Array, mismatch: float) -> Array:
+    """Whether there is a signal is judged at its lead. Which candidate causes it is judged with the doubt left."""
     # A gene's z-score rests on the panel's LD, whose error puts it off in proportion to the signal.
-    doubt = _contrast_inflation(inflation) + signal.lead.residual**2 * signal.ld_error
-    excess = max(misfit / POOR_MISFIT, 1)
-    return signal.lead.lbf(inflation * excess) + signal.lbf_against_lead / (doubt * excess)
+    doubt = _contrast_inflation(inflation) + signal.lead.residual**2 * signal.fit.ld_error
+    excess = max(mismatch / POOR_MISMATCH, 1)
+    return signal.lead.lbf(inflation * excess) + signal.causes.lbf_against_lead / (doubt * excess)

@@ -4,7 +4,10 @@ Names are labels: without case or punctuation, so that `P-value` and `p_value` a
 taken. A name whose meaning depends on the program belongs in `layouts`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+from ebtwas.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -88,4 +91,17 @@ def flag(role: str) -> str:
 
 def setting(role: str) -> str:
     """The name under which a run keeps that flag."""
-    return f"{ROLES[role].option.replace('-', '_')}_column"
+    return f"{keyword(role)}_column"
+
+
+def keyword(role: str) -> str:
+    """That flag in the Python call's `columns`."""
+    return ROLES[role].option.replace("-", "_")
+
+
+def roles_of(columns: Mapping[str, str]) -> dict[str, str]:
+    """The same columns of a GWAS by role, in place of by keyword."""
+    roles = {keyword(role): role for role in NAMEABLE if not ROLES[role].eqtl_only}
+    for name in columns.keys() - roles.keys():
+        raise InputError(f"'{name}' is no kind of column. Choose from: {', '.join(roles)}.")
+    return {roles[name]: column for name, column in columns.items()}

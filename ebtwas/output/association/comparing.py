@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from ebtwas import __version__
-from ebtwas.association.loci.findings import Findings
-from ebtwas.association.loci.table import LIKELY
-from ebtwas.association.tables import is_significant, p_text
+from ebtwas.association.loci.locus import LIKELY
+from ebtwas.association.result import Association, is_significant
 from ebtwas.formats.atomic import atomic_text
+from ebtwas.output.association.tables import p_text
 from ebtwas.output.pages import write_html
 
 OUTCOME = ".outcome.json"  # in a trait's folder: all that the comparison needs of it
@@ -22,21 +22,23 @@ MOST_KEPT = 500  # of a trait's significant genes, so that thousands of traits s
 SHOWN_GENES, SHOWN_TRAITS = 50, 12
 
 
-def describe(genes: pd.DataFrame, findings: Findings | None) -> dict[str, Any]:
-    """A finished trait's outcome. `genes` has the smallest p-value first."""
-    significant = genes[is_significant(genes["bonferroni"])]
+def describe(association: Association) -> dict[str, Any]:
+    """A finished trait's outcome."""
+    genes = association.ranked_genes
+    significant = genes[is_significant(genes["log_bonferroni"])]
     outcome: dict[str, Any] = {
         "status": "ok",
         "n_tested": int((genes["status"] == "ok").sum()),
         "n_bonferroni": len(significant),
-        "n_fdr": int(is_significant(genes["fdr"]).sum()),
+        "n_fdr": int(is_significant(genes["log_fdr"]).sum()),
         "top_gene": genes["gene_name"].iloc[0],
-        "top_pval": p_text(genes["pval"].iloc[0], 3),
+        "top_pval": p_text(genes["log_p"].iloc[0], 3),
     }
     hits = significant.head(MOST_KEPT)
-    if findings:
-        hits = findings.likely_genes[findings.likely_genes["pip"] > LIKELY]
-        outcome |= {"n_loci": len(findings.loci), "n_causal": len(hits), "causal_genes": ",".join(hits["gene_name"])}
+    if association.mapped:
+        hits = association.genes[association.genes["pip"] > LIKELY].sort_values("pip", ascending=False, kind="stable")
+        outcome |= {"n_loci": len(association.mapped.loci), "n_causal": len(hits)}
+        outcome["causal_genes"] = ",".join(hits["gene_name"])
     return outcome | {"hits": dict(zip(hits["gene_name"], hits["best_z"].round(2), strict=True))}
 
 

@@ -3,25 +3,27 @@
 import numpy as np
 import pandas as pd
 
-from ebtwas.association import tables
-from ebtwas.association.loci.findings import Findings
-from ebtwas.association.loci.table import GENE_SET
+from ebtwas.association.loci.fine_mapping import MappedLoci
+from ebtwas.association.loci.locus import GENE_SET
+from ebtwas.association.result import Association, is_significant
+from ebtwas.output.association.tables import with_p_text
 from ebtwas.stats.association.significance import log_p_values
 
 
-def headline(genes: pd.DataFrame, findings: Findings | None, most: int = 10) -> str:
-    """The likely causal genes, and then those with the smallest p-values. `genes` has the smallest first."""
+def headline(association: Association, most: int = 10) -> str:
+    """The likely causal genes, and then those with the smallest p-values."""
+    genes, mapped = association.ranked_genes, association.mapped
     tested = genes[genes["status"] == "ok"]
-    n_bonferroni = int(tables.is_significant(tested["bonferroni"]).sum())
-    n_fdr = int(tables.is_significant(tested["fdr"]).sum())
+    n_bonferroni = int(is_significant(tested["log_bonferroni"]).sum())
+    n_fdr = int(is_significant(tested["log_fdr"]).sum())
     columns = ["pval", "fdr", "best_tissue", "best_z"]
     parts = []
-    if findings:
-        parts += _causes(genes, findings, most)
+    if mapped:
+        parts += _causes(genes, mapped, most)
         columns += ["pip", "locus"]
     best = tested.head(most)
     # The combined p is at most a little above the best tissue's, unless a tissue without an eQTL has made it.
-    is_from_elsewhere = best["pval"] < log_p_values(best["best_z"].to_numpy(float)) - np.log(100)
+    is_from_elsewhere = best["log_p"] < log_p_values(best["best_z"].to_numpy(float)) - np.log(100)
     if is_from_elsewhere.any():
         best = best.assign(caution=np.where(is_from_elsewhere, "p is from a tissue without a clear eQTL", ""))
         columns.append("caution")
@@ -32,25 +34,25 @@ def headline(genes: pd.DataFrame, findings: Findings | None, most: int = 10) -> 
     return "\n\n".join(parts)
 
 
-def _causes(genes: pd.DataFrame, findings: Findings, most: int) -> list[str]:
+def _causes(genes: pd.DataFrame, mapped: MappedLoci, most: int) -> list[str]:
     parts = []
-    likely = findings.likely_genes.head(most)
+    likely = mapped.likely_genes(genes.sort_index()).head(most)
     if len(likely):
         columns = ["pip", "locus", "best_tissue", "best_z", "pval"]
         if likely["caution"].any():
             columns.append("caution")
         parts.append("Likeliest causal genes (pip is the probability):\n" + _listing(likely, columns))
     sets = []
-    for locus in [locus for locus in findings.loci if locus.verdict == GENE_SET][:most]:
+    for locus in [locus for locus in mapped.loci if locus.verdict == GENE_SET][:most]:
         members = (f"{genes.at[cause.gene, 'gene_name']} ({cause.probability:.2f})" for cause in locus.genes)
         sets.append(f"Locus {locus.number} is one of: {', '.join(members)}")
     if sets:
         parts.append("\n".join(sets))
-    return [*parts, findings.summary]
+    return [*parts, mapped.summary]
 
 
 def _listing(genes: pd.DataFrame, columns: list[str]) -> str:
-    shown = tables.with_p_text(genes, ("pval", "fdr"), digits=2)
+    shown = with_p_text(genes, digits=2)
     shown["locus"] = shown["locus"].astype("string").fillna("-")
     names = ["gene_id"] if (shown["gene_name"] == shown["gene_id"]).all() else ["gene_id", "gene_name"]
     return shown[names + columns].to_string(index=False, float_format="{:.2f}".format)

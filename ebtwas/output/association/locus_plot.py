@@ -4,7 +4,6 @@ A genome has a thousand loci, and Matplotlib would take longer to draw them than
 """
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,12 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from ebtwas.arrays import Array
-from ebtwas.association.loci.table import LIKELY, NO_GENE, Locus
+from ebtwas.association.loci.locus import LIKELY, NO_GENE, Locus
+from ebtwas.association.result import Association
+from ebtwas.formats.names import chromosome_key
 from ebtwas.output.figures import short
 from ebtwas.output.pages import render
 from ebtwas.stats.association.significance import log_p_values
-from ebtwas.variants.sites import Sites
 
 # In pixels, from the top left corner.
 LEFT, RIGHT = 62, 740
@@ -28,62 +28,59 @@ GENOME_WIDE = -np.log10(5e-8)
 LEAST_SPAN = 100_000  # bases
 
 
-@dataclass(frozen=True)
-class Plotter:
-    sites: Sites  # of the panel
-    z: Array  # of each of its variants
-    pairs: pd.DataFrame
-    genes: pd.DataFrame  # with the `tss` of each as a locus
-    tissues: list[str]
-    knows_tss: bool
+def locus_svg(association: Association, locus: Locus) -> str:
+    analysis = locus.signal.conditional
+    first = min(analysis.pos.min(initial=locus.start), locus.start - LEAST_SPAN // 2)
+    last = max(analysis.pos.max(initial=locus.end), locus.end + LEAST_SPAN // 2)
 
-    def svg(self, locus: Locus) -> str:
-        signal = locus.signal
-        plotted = self.sites[signal.plotted]
-        chromosome_start = int(self.sites.locus[signal.row[0]] - self.sites[signal.row[:1]].pos[0])
-        first = min(plotted.pos.min(initial=locus.start), locus.start - LEAST_SPAN // 2)
-        last = max(plotted.pos.max(initial=locus.end), locus.end + LEAST_SPAN // 2)
+    def across(pos: Array | float) -> Array:
+        return LEFT + (np.clip(pos, first, last) - first) / (last - first) * (RIGHT - LEFT)
 
-        def across(pos: Array | float) -> Array:
-            return LEFT + (np.clip(pos, first, last) - first) / (last - first) * (RIGHT - LEFT)
+    with_gene = analysis.given_gene and (locus.verdict != NO_GENE or not analysis.given_variant)
+    conditioned = analysis.given_gene if with_gene else analysis.given_variant
+    assert conditioned is not None
+    before, after = (-log_p_values(z.astype(float)) / np.log(10) for z in (analysis.z, conditioned.z))
+    top = 1.05 * max(before.max(initial=0), after.max(initial=0), GENOME_WIDE + 1)
 
-        with_gene = signal.without_gene and (locus.verdict != NO_GENE or not signal.without_variant)
-        conditioned = signal.without_gene if with_gene else signal.without_variant
-        assert conditioned is not None
-        before, after = (-log_p_values(z.astype(float)) / np.log(10) for z in (self.z[signal.plotted], conditioned.z))
-        top = 1.05 * max(before.max(initial=0), after.max(initial=0), GENOME_WIDE + 1)
+    def down(height: Array | float) -> Any:
+        return GWAS_BOTTOM - height / top * (GWAS_BOTTOM - GWAS_TOP)
 
-        def down(height: Array | float) -> Any:
-            return GWAS_BOTTOM - height / top * (GWAS_BOTTOM - GWAS_TOP)
+    genes = _shown_genes(association.genes, locus, first, last)
+    x, linked = across(analysis.pos), conditioned.is_linked
+    values = {
+        "locus": locus,
+        "cause": _cause(association, conditioned.pair),
+        "before": _dots(x[~linked], down(before[~linked])),
+        "linked": _dots(x[linked], down(before[linked])),
+        "after": _dots(x, down(after)),
+        "threshold": down(GENOME_WIDE),
+        "x_ticks": [(across(tick * 1e6), f"{tick:g}") for tick in _ticks(first / 1e6, last / 1e6)],
+        "y_ticks": [(down(tick), f"{tick:g}") for tick in _ticks(0, top)],
+        "genes": _gene_marks(genes, across(genes["pos"].to_numpy()), first, last),
+        "box": {"left": LEFT, "right": RIGHT, "top": GWAS_TOP, "bottom": GWAS_BOTTOM},
+        "track": {"top": GENES_TOP, "bottom": GENES_BOTTOM, "axis": GENES_BOTTOM + ROW_HEIGHT * LABEL_ROWS + 10},
+        "likely": LIKELY,
+        "knows_tss": genes["is_tss"].all(),
+    }
+    return render("locus.svg", values)
 
-        genes = self.genes.assign(pos=self.genes["tss"] - chromosome_start)
-        is_shown = genes["pos"].between(first, last) | genes.index.isin([cause.gene for cause in locus.genes])
-        genes = genes[is_shown & genes["pip"].notna()].sort_values(["pip", "pval"], ascending=[False, True])
-        x, linked = across(plotted.pos), conditioned.is_linked
-        values = {
-            "locus": locus,
-            "cause": self._cause(conditioned.pair, locus),
-            "before": _dots(x[~linked], down(before[~linked])),
-            "linked": _dots(x[linked], down(before[linked])),
-            "after": _dots(x, down(after)),
-            "threshold": down(GENOME_WIDE),
-            "x_ticks": [(across(tick * 1e6), f"{tick:g}") for tick in _ticks(first / 1e6, last / 1e6)],
-            "y_ticks": [(down(tick), f"{tick:g}") for tick in _ticks(0, top)],
-            "genes": _gene_marks(genes, across(genes["pos"].to_numpy()), first, last),
-            "box": {"left": LEFT, "right": RIGHT, "top": GWAS_TOP, "bottom": GWAS_BOTTOM},
-            "track": {"top": GENES_TOP, "bottom": GENES_BOTTOM, "axis": GENES_BOTTOM + ROW_HEIGHT * LABEL_ROWS + 10},
-            "likely": LIKELY,
-            "knows_tss": self.knows_tss,
-        }
-        return render("locus.svg", values)
 
-    def _cause(self, pair: int, locus: Locus) -> str:
-        if pair < 0:
-            return "the likeliest variant"
-        name = _label(self.genes.at[self.pairs.at[pair, "gene"], "gene_name"])
-        if len(self.tissues) == 1:
-            return name
-        return f"{name} in {short(self.tissues[self.pairs.at[pair, 'tissue']])}"
+def _shown_genes(genes: pd.DataFrame, locus: Locus, first: int, last: int) -> pd.DataFrame:
+    """The tested ones between these positions, and any other that may cause the signal. The likeliest come first."""
+    tested = genes[genes["pip"].notna()]
+    nearby = tested[tested["pos"].between(first, last)]
+    nearby = nearby[nearby["chrom"].map(chromosome_key) == chromosome_key(locus.chrom)]
+    shown = genes.loc[nearby.index.union([cause.gene for cause in locus.genes])]
+    return shown.sort_values(["pip", "log_p"], ascending=[False, True])
+
+
+def _cause(association: Association, pair: int) -> str:
+    if pair < 0:
+        return "the likeliest variant"
+    name = _label(association.genes.at[association.pairs.at[pair, "gene"], "gene_name"])
+    if len(association.tissues) == 1:
+        return name
+    return f"{name} in {short(association.tissues[association.pairs.at[pair, 'tissue']])}"
 
 
 def as_file(svg: str) -> str:

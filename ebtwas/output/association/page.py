@@ -1,7 +1,5 @@
 """The HTML page of an association."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -14,10 +12,10 @@ from scipy.special import betaincinv
 
 from ebtwas import __version__
 from ebtwas.arrays import Array
-from ebtwas.association.loci.findings import Findings
-from ebtwas.association.tables import LEVEL, is_significant, p_text
+from ebtwas.association.loci.locus import Locus
+from ebtwas.association.result import LEVEL, Association, is_significant
 from ebtwas.formats.names import chromosome_key
-from ebtwas.models.interface import Models
+from ebtwas.output.association.tables import p_text
 from ebtwas.output.figures import plain_axes, short
 from ebtwas.output.pages import embedded, write_html
 
@@ -37,24 +35,11 @@ LIGHT_BLUE = "#8fb3d1"
 RED = "#b3261e"
 
 
-@dataclass(frozen=True)
-class Account:
-    """How the results came about, and what was lost on the way."""
-
-    gwas: Path
-    row_counts: Mapping[str, int]  # what became of the GWAS's rows
-    variant_counts: Mapping[str, int]  # what became of the models' variants
-    min_coverage: float
-    notes: list[str]
-    warnings: list[str]
-
-
-def write_page(
-    path: Path, models: Models, pairs: pd.DataFrame, genes: pd.DataFrame, findings: Findings | None, account: Account
-) -> None:
-    """`genes` has the best first, and logs of p-values."""
+def write_page(path: Path, association: Association, plots: list[tuple[Locus, str]]) -> None:
+    """`plots` are the loci to show, each with its SVG."""
+    genes, pairs, account, mapped = association.ranked_genes, association.pairs, association.account, association.mapped
     tested = genes[genes["status"] == "ok"]
-    significant = tested[is_significant(tested["fdr"])]
+    significant = tested[is_significant(tested["log_fdr"])]
     if len(significant):
         loci = _clusters(significant)
         labelled = [locus.index[0] for locus in loci[:LABELLED_LOCI]]
@@ -64,15 +49,15 @@ def write_page(
     records = {gene.Index: gene for gene in tested.itertuples()}
     page: dict[str, Any] = {
         "name": account.gwas.name,
-        "models": models.path.resolve().name,
-        "method": models.method,
+        "models": account.models.resolve().name,
+        "method": account.method,
         "version": __version__,
         "warnings": account.warnings,
         "notes": account.notes,
         "n_genes": len(genes),
         "n_tested": len(tested),
         "n_fdr": len(significant),
-        "n_bonferroni": int(is_significant(tested["bonferroni"]).sum()),
+        "n_bonferroni": int(is_significant(tested["log_bonferroni"]).sum()),
         "loci": [(locus, [records[row] for row in locus.index[:GENES_PER_LOCUS]]) for locus in loci[:MOST_LOCI]],
         "n_loci": len(loci),
         "rows": account.row_counts,
@@ -80,7 +65,9 @@ def write_page(
         "bands": _count_by_coverage(pairs, account.min_coverage),
         "skipped": genes.loc[genes["status"] != "ok", "reason"].value_counts().to_dict(),
         "p_text": p_text,
-        "findings": findings,
+        "mapped": mapped,
+        "likely_genes": mapped.likely_genes(association.genes) if mapped else None,
+        "plots": plots,
         "names": genes["gene_name"],
     }
     if len(tested):
@@ -90,7 +77,7 @@ def write_page(
         placed = tested[tested["pos"] > 0]  # Models that have only rsIDs give no places without a panel.
         if len(placed):
             page["manhattan"] = embedded(_manhattan(placed, [row for row in labelled if row in placed.index]))
-        page["qq"] = embedded(_qq(tested["pval"].to_numpy(float)))
+        page["qq"] = embedded(_qq(tested["log_p"].to_numpy(float)))
     write_html(path, "association.html", page)
 
 
@@ -125,7 +112,7 @@ def _clusters(genes: pd.DataFrame) -> list[pd.DataFrame]:
 
 def _manhattan(genes: pd.DataFrame, labelled: list[int]) -> Figure:
     figure, panel = plain_axes(9, 3.6)
-    height = -genes["pval"].astype(float) / np.log(10)
+    height = -genes["log_p"].astype(float) / np.log(10)
     chromosomes = sorted(genes["chrom"].unique(), key=lambda name: chromosome_key(name).zfill(3))
     if len(chromosomes) > 1:
         x, middles = _end_to_end(genes, chromosomes)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ebtwas import __version__, log
-from ebtwas.association.associate import LABEL, Heritability, Prepared, Setup, Trait, prepare, test_trait
-from ebtwas.association.comparing import OUTCOME, SUMMARY_FILES, compare_traits, describe, read_outcome
+from ebtwas.association.analysis import Analysis, open_analysis
+from ebtwas.association.inputs import LABEL, Heritability, Setup, Trait
 from ebtwas.errors import InputError, counted, examples
 from ebtwas.formats.atomic import atomic_folder, is_whole, locked, write_text
 from ebtwas.formats.genotypes.sources import open_genotypes
@@ -18,6 +18,8 @@ from ebtwas.formats.tables.numbers import NumberReader, is_missing
 from ebtwas.formats.tables.table import Delimited, label
 from ebtwas.models.interface import Choice, Models
 from ebtwas.models.opening import published_files
+from ebtwas.output.association.comparing import OUTCOME, SUMMARY_FILES, compare_traits, describe, read_outcome
+from ebtwas.output.association.folder import write_association
 from ebtwas.schedule.shards import Shard
 from ebtwas.store.run import hash_of
 from ebtwas.variants.gwas import GwasInput
@@ -121,10 +123,10 @@ def associate_traits(models: Models, batch: Batch, setup: Setup, shard: Shard | 
     failed = []
     if to_do:
         with_phi = any(batch.traits[name].h2 for name in to_do)
-        with prepare(models, setup, batch.out, jobs, with_phi=with_phi) as prepared:
+        with open_analysis(models, setup, jobs, with_phi=with_phi, scratch=batch.out) as analysis:
             for number, name in enumerate(to_do, 1):
                 log.say(f"{LABEL}: trait {name}, {number:,} of {len(to_do):,}")
-                if not _try_trait(prepared, batch, name):
+                if not _try_trait(analysis, batch, name):
                     failed.append(name)
     with locked(batch.out / ".lock"):  # Shards may finish together, and the last must see all the others.
         text = compare_traits(batch.out, {name: batch.outcome(name) for name in names})
@@ -136,12 +138,13 @@ def associate_traits(models: Models, batch: Batch, setup: Setup, shard: Shard | 
     )
 
 
-def _try_trait(prepared: Prepared, batch: Batch, name: str) -> bool:
+def _try_trait(analysis: Analysis, batch: Batch, name: str) -> bool:
     key = batch.key(name)
     try:
         with atomic_folder(batch.out / name, LABEL) as folder:
-            outcome = describe(*test_trait(prepared, batch.traits[name], folder))
-            write_text(folder / OUTCOME, json.dumps({"key": key, **outcome}))
+            association = analysis.associate(batch.traits[name])
+            write_association(association, folder)
+            write_text(folder / OUTCOME, json.dumps({"key": key, **describe(association)}))
     except (InputError, FileNotFoundError, PermissionError, IsADirectoryError) as error:
         log.warn(f"trait {name} failed: {error}")
         write_text(batch.failure_path(name), json.dumps({"key": key, "status": "failed", "reason": str(error)}))

@@ -41,11 +41,11 @@ class Request:
 
 def export(models: Models, request: Request, jobs: int = 1) -> str:
     """Return the commands to run next."""
-    require_not_an_input(models, request.out, *_input_paths(request))
+    require_not_an_input(request.out, *models.files, *_input_paths(request))
     gwas, lists = _gwas_and_lists(request)
     names_variants = bool(gwas or lists)
-    if request.kind == "fusion" and isinstance(models, RunModels):
-        models.require_scores("FUSION")
+    if request.kind == "fusion" and models.run:
+        RunModels(models.run, models.method).require_scores("FUSION")
         models.run.record("expression")  # Marginal z-scores need the training data.
         if request.reference:
             raise InputError("FUSION files are made from the run's own genotypes. Give the panel's .bim as --snp-list.")

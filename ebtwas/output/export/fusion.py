@@ -12,8 +12,9 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats.names import PLINK_NUMBERS, chromosome_key, file_names
 from ebtwas.formats.programs.fusion import POS_HEADER, R_NA, FusionWriter
+from ebtwas.ld.region_ld import RegionLd
 from ebtwas.models.interface import PERFORMANCE, Models
-from ebtwas.models.proxies import Proxied, Region
+from ebtwas.models.proxies import Proxied
 from ebtwas.models.trained import RunModels
 from ebtwas.output.export.labels import plain, shell_word
 from ebtwas.output.export.packaging import GWAS_FILE, Exporter, Package, named_sites
@@ -45,7 +46,7 @@ class _Gene:
 def write_fusion(exporter: Exporter, folder: Path, out: Path, window: int, *, keep_to_filtered: bool) -> str:
     """Return the command to run next. `keep_to_filtered` is for when the user has not named the variants to use."""
     models = exporter.models
-    run = models.run if isinstance(models, RunModels) else None
+    run = models.run
     exporter.targets = _usable_targets(exporter.targets, run if keep_to_filtered else None)
     genome = exporter.targets.harmonised.panel.genome
     present = np.flatnonzero(~np.isnan(exporter.targets.z))
@@ -61,8 +62,7 @@ def write_fusion(exporter: Exporter, folder: Path, out: Path, window: int, *, ke
         return rows_of(gene_id), genes[gene_id]
 
     mean_rows = np.mean([len(rows_of(gene_id)) for gene_id in genes])
-    n_models = models.n_models if isinstance(models, RunModels) else len(genes) * len(models.tissues)
-    gigabytes = mean_rows * BYTES_PER_ROW * n_models / 1e9
+    gigabytes = mean_rows * BYTES_PER_ROW * models.n_models / 1e9
     log.say(
         f"export: about {mean_rows:,.0f} SNPs a file, and up to {gigabytes:.2g} GB. "
         "--snp-list with the LD panel's .bim, --tissue and --drop-failed make it smaller."
@@ -99,23 +99,20 @@ def write_fusion(exporter: Exporter, folder: Path, out: Path, window: int, *, ke
 
 
 def _describe_genes(models: Models) -> dict[str, _Gene]:
-    if isinstance(models, RunModels):
-        files = file_names(models.genes)
-        known = models.by_pair("heritability", ["h2", "se", "pval"]) if models.run.has("heritability") else None
-        heritability = {} if known is None else dict(zip(models.genes, known, strict=True))
-        return {
-            gene.gene_id: _Gene(
-                gene.chrom, gene.start, gene.end, files[gene.gene_id], gene, heritability.get(gene.gene_id)
-            )
-            for gene in read_plan(models.run)
-            if gene.block >= 0
-        }
-    places = models.gene_positions()
-    if places is None:  # A gene then lies at its largest weight.
-        leads = {model.gene_id: model.variants[np.abs(model.weights).sum(axis=0).argmax()] for model in models}
-        places = models.sites.select(["chrom", "pos"]).take(list(leads.values())).to_pandas().set_axis(list(leads))
-    files = file_names(places.index)
-    return {gene_id: _Gene(chrom, pos, pos, files[gene_id]) for gene_id, chrom, pos in places.itertuples()}
+    if models.run is None:
+        places = models.gene_positions()
+        files = file_names(places.index)
+        return {gene.Index: _Gene(gene.chrom, gene.pos, gene.pos, files[gene.Index]) for gene in places.itertuples()}
+    trained = RunModels(models.run, models.method)
+    files = file_names(trained.genes)
+    heritability = {}
+    if trained.run.has("heritability"):
+        heritability = dict(zip(trained.genes, trained.by_pair("heritability", ["h2", "se", "pval"]), strict=True))
+    return {
+        gene.gene_id: _Gene(gene.chrom, gene.start, gene.end, files[gene.gene_id], gene, heritability.get(gene.gene_id))
+        for gene in read_plan(trained.run)
+        if gene.block >= 0
+    }
 
 
 def _usable_targets(targets: Targets, run: Run | None) -> Targets:
@@ -176,7 +173,7 @@ class _GeneWriter:
     panels: dict[str, str]
     window: int
 
-    def __call__(self, region: Region, moved: Proxied, package: Package) -> None:
+    def __call__(self, region: RegionLd, moved: Proxied, package: Package) -> None:
         gene: _Gene = moved.context
         genome = region.panel.genome
         present = np.flatnonzero(region.present)

@@ -15,7 +15,6 @@ from ebtwas.formats.genotypes.calls import hashes
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.formats.tables.sites import read_rsids
 from ebtwas.models.interface import Models
-from ebtwas.models.published import PublishedModels
 from ebtwas.variants.listing import look_up_column
 from ebtwas.variants.sites import Genome, Sites
 
@@ -73,7 +72,7 @@ class GeneLabels:
     def __init__(self, gtf: Path | None, models: Models) -> None:
         self._annotation = Annotation(gtf) if gtf else None
         self._names = models.gene_names
-        self._kinds = models.gene_kinds if isinstance(models, PublishedModels) else {}
+        self._kinds = models.gene_kinds
         self._ids_by_plain_id: dict[str, str] = {}
         self._n_unnamed = 0
 

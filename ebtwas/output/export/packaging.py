@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
+from ebtwas.ld.region_ld import RegionLd
 from ebtwas.models.interface import Models
-from ebtwas.models.proxies import Context, Proxied, Region, over_genes
-from ebtwas.models.trained import RunModels
+from ebtwas.models.proxies import Context, Proxied, over_genes
 from ebtwas.output.export.labels import GeneLabels
 from ebtwas.output.export.targets import Targets
 
@@ -42,7 +42,7 @@ class Package:
     content: Any = None  # what the format's own work returned
 
 
-Work = Callable[[Region, Proxied, Package], Any]
+Work = Callable[[RegionLd, Proxied, Package], Any]
 
 
 @dataclass
@@ -92,8 +92,7 @@ class Exporter:
         }
         log.say_counts("export", counts)
         self.labels.report()
-        asked_for = self.models.choice.tissues if isinstance(self.models, RunModels) else ()
-        for tissue in sorted(set(asked_for or self.models.tissues) - self.tissues_seen):
+        for tissue in sorted(set(self.models.chosen_tissues) - self.tissues_seen):
             log.warn(f"tissue {tissue} has no model, and is left out")
         if self.targets.has_gwas:
             return
@@ -108,13 +107,13 @@ class Exporter:
             )
 
 
-def named_sites(region: Region, rows: Array) -> pa.Table:
+def named_sites(region: RegionLd, rows: Array) -> pa.Table:
     assert region.panel.names is not None
     sites = region.variants.select(["chrom", "pos", "ref", "alt"]).take(rows)
     return sites.add_column(0, "variant_id", region.panel.names.take(rows))
 
 
-def _package(min_coverage: float, work: Work | None, region: Region, gene: Proxied) -> Package:
+def _package(min_coverage: float, work: Work | None, region: RegionLd, gene: Proxied) -> Package:
     kept = (gene.coverage >= min_coverage) & (gene.coverage > 0) & gene.weights.any(axis=1)
     used = gene.weights[kept].any(axis=0)
     gene = replace(gene, rows=gene.rows[used], weights=gene.weights[kept][:, used])

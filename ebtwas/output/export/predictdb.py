@@ -12,8 +12,8 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats.names import chromosome_key, file_names
 from ebtwas.formats.programs.predictdb import CovarianceWriter, PredictDbWriter, covariance_member, model_file
-from ebtwas.models.proxies import Proxied, Region, partial_genome_note
-from ebtwas.models.trained import RunModels
+from ebtwas.ld.region_ld import RegionLd, partial_genome_note
+from ebtwas.models.proxies import Proxied, phi
 from ebtwas.output.export.labels import plain, shell_word
 from ebtwas.output.export.packaging import GWAS_FILE, Exporter, Package
 from ebtwas.output.files import write_tissue_key
@@ -43,7 +43,7 @@ class _Content:
 def write_predictdb(exporter: Exporter, folder: Path) -> None:
     models = exporter.models
     files = file_names(models.tissues, reserved=["covariance"])
-    note = models.run.validation if isinstance(models, RunModels) and models.is_scored else None
+    note = models.validation
     covariance = CovarianceWriter(folder / COVARIANCE)
     databases: dict[str, PredictDbWriter] = {}
     tissue_covariances: dict[str, CovarianceWriter] = {}
@@ -74,7 +74,7 @@ def write_predictdb(exporter: Exporter, folder: Path) -> None:
         log.say(f"export: for --gwas_h2: {genome_note}")
 
 
-def _content(region: Region, gene: Proxied, package: Package) -> _Content:
+def _content(region: RegionLd, gene: Proxied, package: Package) -> _Content:
     gene_id = plain(package.gene_id)
     sites = _sites(region, gene, package)
     covariance = np.atleast_2d(np.cov(region.dosage(gene.rows), rowvar=False))
@@ -88,10 +88,10 @@ def _content(region: Region, gene: Proxied, package: Package) -> _Content:
             members[key] = covariance_member(gene_id, ids, covariance[np.ix_(used, used)])
         tissue_covariances.append(members[key])
     whole = covariance_member(gene_id, [site.rsid for site in sites], covariance)
-    return _Content(sites, region.phi(gene), whole, tissue_covariances)
+    return _Content(sites, phi(region, gene), whole, tissue_covariances)
 
 
-def _sites(region: Region, gene: Proxied, package: Package) -> list[_Site]:
+def _sites(region: RegionLd, gene: Proxied, package: Package) -> list[_Site]:
     names = package.sites["variant_id"].to_pylist()
     columns = region.variants.select(["file_id", "chrom", "pos", "ref", "alt"]).take(gene.rows).to_pydict()
     return [

@@ -14,7 +14,6 @@ from ebtwas.errors import InputError
 from ebtwas.formats.genotypes.calls import built_ids
 from ebtwas.formats.tables.sites import name_keys, read_sites
 from ebtwas.models.harmonising import Harmonised
-from ebtwas.models.published import PublishedModels
 from ebtwas.output.export.labels import as_rsids, distinct_names, is_second, mapped_rsids
 from ebtwas.variants.gwas import GwasInput, read_gwas
 from ebtwas.variants.indexing import index_in
@@ -102,7 +101,7 @@ def _original_names(harmonised: Harmonised) -> pa.ChunkedArray:
     all_ids = pa.chunked_array([*file_ids, *harmonised.models.sites["variant_id"].chunks])
     source = np.argsort(np.concatenate(part_rows))
     # Published models may name a variant by its position in another genome build, so the panel's ID is the safer.
-    trained = np.flatnonzero((harmonised.rows >= 0) & (not isinstance(harmonised.models, PublishedModels)))
+    trained = np.flatnonzero((harmonised.rows >= 0) & (not harmonised.models.may_be_of_another_build))
     source[harmonised.rows[trained]] = n_variants + trained
     names = all_ids.take(source)
     is_trained = source >= n_variants

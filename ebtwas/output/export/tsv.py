@@ -12,7 +12,6 @@ from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_text
 from ebtwas.models.interface import Models
-from ebtwas.models.published import PublishedModels
 from ebtwas.models.trained import RunModels
 from ebtwas.output.export.labels import GeneLabels, distinct_names, mapped_rsids
 from ebtwas.output.export.packaging import Exporter
@@ -69,7 +68,7 @@ def write_moved_tsv(exporter: Exporter, out: Path, *, with_rsid: bool, with_name
 
 def write_unmoved_tsv(models: Models, out: Path, labels: GeneLabels) -> None:
     """Of models that are no run's. Without a panel, they must have positions and weights per allele already."""
-    lacks_scale = isinstance(models, PublishedModels) and models.is_per_sd.any()
+    lacks_scale = not models.are_per_allele
     if lacks_scale or (models.sites["pos"].to_numpy() == 0).any():
         lack = "weights per SD of genotype" if lacks_scale else "variants without positions"
         raise InputError(f"{models.path} has {lack}, and the table needs a panel to complete them. Give --reference.")

@@ -38,7 +38,7 @@ def default_path(run: Run, name: str) -> Path:
 
 
 def write_report(run: Run, out: Path) -> None:
-    require_not_an_input(run, out)
+    require_not_an_input(out, *run.own_files)
     if run.pip_caveat:
         log.warn(run.pip_caveat)
     models = RunModels(run)

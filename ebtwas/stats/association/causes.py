@@ -36,7 +36,7 @@ LEAST_VISIBLE = 0.2  # It bounds the share of causes that count as too weak to b
 
 
 @dataclass(frozen=True)
-class Rivals:
+class SignalCandidates:
     """The candidates of all signals, one entry each."""
 
     signal: Array
@@ -44,11 +44,11 @@ class Rivals:
     pair: Array  # the number of its gene-tissue pair, or -1 for a variant
     log_weight: Array  # of a variant; 0 for a pair
     lbf: Array
-    counts: Array  # False for a candidate that another stretch answers for, and which only competes here
+    is_core: Array  # False for a candidate that another region answers for, and which only competes here
 
 
 @dataclass(frozen=True)
-class Pairs:
+class TestedPairs:
     """The tested gene-tissue pairs, one entry each."""
 
     gene: Array
@@ -58,30 +58,34 @@ class Pairs:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class CausePosterior:
     rates: Array  # by `Kind`
     tissue_factors: Array  # how much likelier each tissue is than usual
-    alpha: Array  # for each of the rivals
+    alpha: Array  # for each of the candidates
     pair_pip: Array
     gene_pip: Array
     n_unseen: float  # the expected number of causes outside all signals
 
 
 def infer(
-    rivals: Rivals, pairs: Pairs, exposure: Sequence[float], residual_mass: Sequence[float], n_tissues: int
-) -> Posterior:
+    candidates: SignalCandidates,
+    pairs: TestedPairs,
+    exposure: Sequence[float],
+    residual_mass: Sequence[float],
+    n_tissues: int,
+) -> CausePosterior:
     """`exposure` is the summed weight of the near and of the far variants, and `residual_mass` that of weight x BF."""
     n_genes = int(pairs.gene.max(initial=-1)) + 1
     gene_weight = np.bincount(pairs.gene, pairs.share, n_genes)
     total_weight = np.r_[gene_weight.sum(), exposure]
     residual_bf = np.exp(np.minimum(pairs.residual_lbf, 100))
-    is_counted_pair = (rivals.pair >= 0) & rivals.counts
+    is_counted_pair = (candidates.pair >= 0) & candidates.is_core
     rates, factors = USUAL_RATES, np.ones(n_tissues)
     for rounds_done in range(ROUNDS + 1):
         tilted = pairs.share * factors[pairs.tissue]
         scale = (gene_weight / np.maximum(np.bincount(pairs.gene, tilted, n_genes), 1e-300))[pairs.gene]
         weight = tilted * scale
-        alpha = _alpha(rivals, rates, weight)
+        alpha = _alpha(candidates, rates, weight)
         odds = rates[Kind.GENE] * weight * residual_bf
         outside = odds / (1 + np.bincount(pairs.gene, odds, n_genes))[pairs.gene]
         # Causes that are too weak to show would only repeat the prior, so they count neither as seen nor as at risk.
@@ -89,28 +93,28 @@ def infer(
         if rounds_done == ROUNDS:
             break
         at_risk = np.maximum(total_weight - unseen, LEAST_VISIBLE * total_weight)
-        rates = _rates(np.bincount(rivals.kind, alpha * rivals.counts, len(Kind)), at_risk)
-        found = np.bincount(rivals.pair[is_counted_pair], alpha[is_counted_pair], len(weight))
+        rates = _rates(np.bincount(candidates.kind, alpha * candidates.is_core, len(Kind)), at_risk)
+        found = np.bincount(candidates.pair[is_counted_pair], alpha[is_counted_pair], len(weight))
         found_in_gene = np.bincount(pairs.gene, found, n_genes) / np.maximum(gene_weight, 1e-300)
         expected = np.bincount(pairs.tissue, found_in_gene[pairs.gene] * pairs.share * scale, n_tissues)
         factors = (np.bincount(pairs.tissue, found, n_tissues) + TISSUE_PULL) / (expected + TISSUE_PULL)
 
-    signal, pair, share = (values[is_counted_pair] for values in (rivals.signal, rivals.pair, alpha))
+    signal, pair, share = (values[is_counted_pair] for values in (candidates.signal, candidates.pair, alpha))
     gene_pip = _any_of(signal, pairs.gene[pair], share, np.bincount(pairs.gene, outside, n_genes))
     # A gene's probability is split over its tissues as its claims are, so that theirs add up to its own.
     claims = outside + np.bincount(pair, share, len(outside))
     pair_pip = claims * (gene_pip / np.maximum(np.bincount(pairs.gene, claims, n_genes), 1e-300))[pairs.gene]
-    return Posterior(rates, factors, alpha, pair_pip, gene_pip, float(rates @ unseen))
+    return CausePosterior(rates, factors, alpha, pair_pip, gene_pip, float(rates @ unseen))
 
 
-def _alpha(rivals: Rivals, rates: Array, pair_weight: Array) -> Array:
-    log_odds = rivals.lbf + np.log(rates)[rivals.kind] + rivals.log_weight
-    is_pair = rivals.pair >= 0
-    log_odds[is_pair] += np.log(pair_weight[rivals.pair[is_pair]])
-    most = np.zeros(int(rivals.signal.max(initial=-1)) + 1)
-    np.maximum.at(most, rivals.signal, log_odds)
-    odds = np.exp(log_odds - most[rivals.signal])
-    return odds / (np.bincount(rivals.signal, odds, len(most)) + np.exp(-most))[rivals.signal]
+def _alpha(candidates: SignalCandidates, rates: Array, pair_weight: Array) -> Array:
+    log_odds = candidates.lbf + np.log(rates)[candidates.kind] + candidates.log_weight
+    is_pair = candidates.pair >= 0
+    log_odds[is_pair] += np.log(pair_weight[candidates.pair[is_pair]])
+    most = np.zeros(int(candidates.signal.max(initial=-1)) + 1)
+    np.maximum.at(most, candidates.signal, log_odds)
+    odds = np.exp(log_odds - most[candidates.signal])
+    return odds / (np.bincount(candidates.signal, odds, len(most)) + np.exp(-most))[candidates.signal]
 
 
 def _rates(seen: Array, at_risk: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Make a GWAS's variants fair rivals for genes: remove those that the panel contradicts, and impute the absent ones.
+"""Impute the z-scores of variants that a GWAS lacks or the panel contradicts, so that they compete with genes too.
 
 An imputed variant is its ridge regression on nearby present ones, scaled to unit length. Its z-score is the same sum of
 theirs, so it stands to the GWAS exactly as a gene's predictor does. Both steps are spent only near a strong z-score.
@@ -31,7 +31,7 @@ class Imputed:
     tight_ld_error: float  # of the variants that are left
 
 
-def complete(unit: Array, z: Array, pos: Array) -> Imputed:
+def impute_z(unit: Array, z: Array, pos: Array) -> Imputed:
     """`unit` (variants x donors, centred unit rows) gets the imputed rows in place. `z` is NaN where it is absent."""
     is_removed, error = _check(unit, z)
     is_present = ~np.isnan(z) & ~is_removed

@@ -1,4 +1,4 @@
-"""Find the independent signals of a stretch of a GWAS, and the evidence for each candidate cause of each.
+"""Find the independent signals of a region of a GWAS, and the evidence for each candidate cause of each.
 
 A candidate is a variant, or a gene's predictor in one tissue: a centred unit row over a panel's donors, with a z-score.
 The product of two rows is their correlation, so no matrix of LD is ever formed. With R those correlations,
@@ -17,60 +17,62 @@ from ebtwas.arrays import Array
 from ebtwas.stats.quality.ld_checks import MEDIAN_CHI_SQUARE
 
 EFFECT_VARIANCES = (12.0, 50.0, 200.0)  # in units of z^2: from barely visible to strong, each equally likely
-LEAD_RIDGE = 0.01  # The other leads' effects have a wide prior, which only keeps near twins apart.
-# Even perfect twins in a panel differ in a GWAS, by rounding and by about 5% of z for imputation and missing people.
+LEAD_RIDGE = 0.01  # The other leads' effects have a wide prior, which only keeps SNPs in near-perfect LD apart.
+# SNPs in perfect LD still differ in a GWAS, by rounding and by about 5% of z for imputation and missing people.
 TIGHT_LD_NOISE = 0.01
 TIGHT_LD_NOISE_SHARE = 0.002
-# A panel of k founders has correlations with errors of variance 1 / k, and a twin error of about half that.
+# A panel of k founders has correlations with errors of variance 1 / k, and a `tight_ld_error` of about half that.
 ERROR_FACTOR = 2.0
 LD_REACH = 750_000  # bases. Further LD, as in the MHC or an inversion, is kept where the panel shows it clearly.
-CLEAR_CHI_SQUARE = 20.0  # Chance passes this in under one of the 10,000 or so candidates of a stretch.
+CLEAR_CHI_SQUARE = 20.0  # Chance passes this in under one of the 10,000 or so candidates of a region.
 HUGE_Z = 20.0  # Beyond this, even a distant correlation that the panel cannot show would pass for a signal.
 SEARCH_INFLATION = 1.1  # The polygenic inflation that the search assumes. The real one is learned afterwards.
 MOST_SEARCH_INFLATION = 2.5  # In an extract of one locus, the signal itself inflates most variants.
 # A lead's posterior odds may be as low as e^-2, since its neighbours' odds add to them.
 LEAST_LOG_ODDS = -2.0
-MOST_LEADS = 30  # in a stretch of some 5 Mb. It bounds the time where a panel fits badly.
+MOST_LEADS = 30  # in a region of some 5 Mb. It bounds the time where a panel fits badly.
 SWEEPS = 3  # of swapping leads for better ones
 LINKED_R2 = 0.01  # A new lead can hardly change one that is less correlated with it.
-RIVAL_R2 = 0.1  # A candidate that is less correlated with a lead belongs to another signal, or to none.
-RIVAL_LBF = 25.0  # No prior makes up for a candidate's lbf being this far below the lead's.
+CANDIDATE_R2 = 0.1  # A candidate that is less correlated with a lead belongs to another signal, or to none.
+CANDIDATE_LBF = 25.0  # No prior makes up for a candidate's lbf being this far below the lead's.
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What is left for candidates once some leads are taken out: residual ~ N(free b, free x inflation + noise)."""
+class Residuals:
+    """Candidates given some leads. With v the conditional variance, residual ~ N(v b, v x inflation + noise)."""
 
     residual: Array  # z, less what the leads explain
-    free: Array  # the share of the candidate's variance that they do not explain
+    conditional_variance: Array  # the share of the candidate's variance that they do not explain
     noise: Array  # the variance that comes from errors in LD
 
-    def __getitem__(self, rows: Array | int) -> "Evidence":
-        return Evidence(self.residual[rows], self.free[rows], self.noise[rows])
+    def __getitem__(self, rows: Array | int) -> "Residuals":
+        return Residuals(self.residual[rows], self.conditional_variance[rows], self.noise[rows])
 
     def z(self, inflation: Array | float = 1.0) -> Array:
-        return self.residual / np.sqrt(self.free * inflation + self.noise)
+        return self.residual / np.sqrt(self.conditional_variance * inflation + self.noise)
 
     def conditional_z(self) -> Array:
         """As a conditional analysis gives it, with the panel's LD taken as exact."""
-        return self.residual / np.sqrt(self.free + TIGHT_LD_NOISE)
+        return self.residual / np.sqrt(self.conditional_variance + TIGHT_LD_NOISE)
 
     def lbf(self, inflation: Array | float) -> Array:
-        variance = self.free * inflation + self.noise
+        variance = self.conditional_variance * inflation + self.noise
         chi_square = self.residual**2 / variance
-        ratios = np.multiply.outer(EFFECT_VARIANCES, self.free**2 / variance)
+        ratios = np.multiply.outer(EFFECT_VARIANCES, self.conditional_variance**2 / variance)
         lbfs = (chi_square * ratios / (1 + ratios) - np.log1p(ratios)) / 2
         most = lbfs.max(axis=0)
         return most + np.log(np.exp(lbfs - most).mean(axis=0))
 
 
 @dataclass(frozen=True)
-class Signal:
+class Alternatives:
+    """What could take one lead's place."""
+
     lead: int
-    evidence: Evidence  # of the lead, given the other leads
-    rivals: Array  # the candidates that could take its place, itself among them
-    lbf_against_lead: Array  # of each rival
-    z: Array  # of each rival, given the other leads
+    evidence: Residuals  # of the lead, given the other leads
+    candidates: Array  # the lead is among them
+    lbf_against_lead: Array  # of each candidate
+    z: Array  # of each candidate, given the other leads
 
 
 @dataclass(frozen=True)
@@ -128,20 +130,22 @@ class Search:
         effects = vectors @ (self._z[leads] @ vectors / values)
         return _Fit(in_panel, believed, np.linalg.inv(in_panel[:, leads] + ridge) @ in_panel, effects)
 
-    def given(self, leads: list[int]) -> Evidence:
+    def given(self, leads: list[int]) -> Residuals:
         """Of every candidate."""
         fit = self._fit(leads)
         fitted = fit.effects @ fit.believed
-        free = np.maximum(1 - np.einsum("kp,kp->p", fit.regression, fit.in_panel), 1e-4)
+        conditional_variance = np.maximum(1 - np.einsum("kp,kp->p", fit.regression, fit.in_panel), 1e-4)
         # Each correlation with a lead is a little off, and leaves that much of its effect behind.
         distant_effects = np.maximum(fit.effects**2 - HUGE_Z**2, 0)
         panel_noise = (
-            free * self.ld_error * ((fit.effects**2 - distant_effects) @ (fit.believed != 0) + distant_effects.sum())
+            conditional_variance
+            * self.ld_error
+            * ((fit.effects**2 - distant_effects) @ (fit.believed != 0) + distant_effects.sum())
         )
         tight_ld_noise = TIGHT_LD_NOISE + (TIGHT_LD_NOISE_SHARE + ERROR_FACTOR * self._tight_ld_error) * fitted**2
         # A gene that is a sum of distant leads owes its z to the panel's chance correlations too.
-        belief_noise = (1 - free) * (fitted - self._z[leads] @ fit.regression) ** 2
-        return Evidence(self._z - fitted, free, panel_noise + tight_ld_noise + belief_noise)
+        belief_noise = (1 - conditional_variance) * (fitted - self._z[leads] @ fit.regression) ** 2
+        return Residuals(self._z - fitted, conditional_variance, panel_noise + tight_ld_noise + belief_noise)
 
     def parts(self, leads: list[int], rows: Array) -> Array:
         """Leads x rows: how much of each of these candidates' z each lead explains."""
@@ -187,22 +191,24 @@ class Search:
                 has_changed = True
         return has_changed
 
-    def signal(self, lead: int, leads: list[int]) -> Signal:
+    def alternatives(self, lead: int, leads: list[int]) -> Alternatives:
         others = [other for other in leads if other != lead]
         evidence = self.given(others)
         lbf = evidence.lbf(SEARCH_INFLATION)
         fit = self._fit(others)
         partial = self._column(lead)[0] - fit.regression[:, lead] @ fit.in_panel
-        is_rival = partial**2 > RIVAL_R2 * evidence.free * evidence.free[lead]
-        # In a strong signal, the panel's error leaves more rivals in the race.
-        is_rival &= lbf > lbf[lead] - RIVAL_LBF * (1 + self.ld_error * evidence.residual[lead] ** 2)
-        is_rival &= self.correlations(lead) != 0
-        is_rival[others] = False
-        is_rival[lead] = True
-        rivals = np.flatnonzero(is_rival)
-        return Signal(lead, evidence[lead], rivals, lbf[rivals] - lbf[lead], evidence[rivals].conditional_z())
+        is_candidate = partial**2 > CANDIDATE_R2 * evidence.conditional_variance * evidence.conditional_variance[lead]
+        # In a strong signal, the panel's error leaves more candidates in the race.
+        is_candidate &= lbf > lbf[lead] - CANDIDATE_LBF * (1 + self.ld_error * evidence.residual[lead] ** 2)
+        is_candidate &= self.correlations(lead) != 0
+        is_candidate[others] = False
+        is_candidate[lead] = True
+        candidates = np.flatnonzero(is_candidate)
+        return Alternatives(
+            lead, evidence[lead], candidates, lbf[candidates] - lbf[lead], evidence[candidates].conditional_z()
+        )
 
 
-def residual_inflation(evidence: Evidence) -> float:
+def residual_inflation(evidence: Residuals) -> float:
     """The median chi-square of the candidates, over that of the null."""
     return float(np.median(evidence.z() ** 2)) / MEDIAN_CHI_SQUARE

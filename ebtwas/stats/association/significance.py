@@ -9,14 +9,13 @@ LARGEST_P = 0.99  # A p near 1 has a huge negative Cauchy score, which would hid
 SMALL_LOG_P = -25.0  # Below this the tangent is its own first-order term.
 
 
-def z_weights(weights: Array, dosage: Array) -> tuple[Array, Array]:
-    """What turns the SNPs' z-scores into each predictor's, w sd / sd(w'x), and each predictor's variance.
+def z_weights(weights: Array, sd: Array, variance: Array) -> Array:
+    """What turns the SNPs' z-scores into each predictor's: w sd / sd(w'x).
 
-    `weights` is predictors x SNPs, per allele, and so is the first result. `dosage` is donors x SNPs. A constant
-    predictor gets NaN.
+    `weights` is predictors x SNPs, per allele, and so is the result. `sd` is that of the SNPs' dosages, and `variance`
+    that of each predictor. A constant predictor gets NaN.
     """
-    variance = (dosage @ weights.T).var(axis=0)
-    return weights * dosage.std(axis=0) / np.sqrt(np.where(variance > 0, variance, np.nan))[:, None], variance
+    return weights * sd / np.sqrt(np.where(variance > 0, variance, np.nan))[:, None]
 
 
 def ld_scores(predictors: Array, variants: Array, counted: Array | bool = True) -> Array:

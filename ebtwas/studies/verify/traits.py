@@ -5,14 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ebtwas.api import associate
 from ebtwas.arrays import Array
-from ebtwas.association.associate import Setup, Trait, prepare, test_trait
-from ebtwas.models.trained import RunModels
 from ebtwas.store.run import Run
 from ebtwas.studies.cohort_files import trait_z
 from ebtwas.studies.verify.checks import Calibration, Check, Level
 from ebtwas.studies.verify.world import UNSEEN, World
-from ebtwas.variants.gwas import GwasInput
 
 CAUSES_PER_GENE = 0.05  # So many genes cause a trait, and as many variants act through no gene.
 CAUSE_Z = 6.0  # the SD of a cause's z-score
@@ -21,23 +19,19 @@ CAUSE_Z = 6.0  # the SD of a cause's z-score
 def check_traits(world: World, run: Run, n_traits: int, jobs: int) -> Iterator[Check]:
     """So many traits of pure noise, and as many with causes."""
     null, caused = [], []
-    with prepare(RunModels(run, "finemap"), Setup(), world.folder, jobs, with_phi=False) as prepared:
-        for number in range(2 * n_traits):
-            values, causal = _causes(world) if number >= n_traits else (np.zeros(UNSEEN), [])
-            values += np.sqrt(max(1 - values.var(), 0.2)) * world.rng.normal(size=UNSEEN)
-            folder = world.folder / f"trait-{number}"
-            folder.mkdir()
-            z = trait_z(world.dosage[:, world.unseen], values)
-            columns = {"chr": "chr", "variant_pos": "pos", "alt": "effect_allele", "ref": "other_allele"}
-            gwas = world.sites[list(columns)].rename(columns=columns).assign(z=z, n=UNSEEN)
-            gwas.to_csv(folder / "gwas.tsv", sep="\t", index=False)
-            test_trait(prepared, Trait(GwasInput([folder / "gwas.tsv"])), folder)
-            genes, pairs = (pd.read_csv(folder / f"{name}.tsv", sep="\t") for name in ("genes", "associations"))
-            if causal:
-                caused.append(genes.assign(is_causal=genes["gene_id"].isin(causal)).dropna(subset="pip"))
-            else:
-                # A gene's tissues share their SNPs, so only one of them is an independent draw.
-                null.append((genes["pval"].dropna(), pairs.dropna(subset="pval").groupby("gene_id")["pval"].first()))
+    for number in range(2 * n_traits):
+        values, causal = _causes(world) if number >= n_traits else (np.zeros(UNSEEN), [])
+        values += np.sqrt(max(1 - values.var(), 0.2)) * world.rng.normal(size=UNSEEN)
+        z = trait_z(world.dosage[:, world.unseen], values)
+        columns = {"chr": "chr", "variant_pos": "pos", "alt": "effect_allele", "ref": "other_allele"}
+        gwas = world.sites[list(columns)].rename(columns=columns).assign(z=z, n=UNSEEN)
+        result = associate(run.path, gwas, method="finemap", loci=bool(causal), jobs=jobs)
+        genes, pairs = result.genes, result.associations
+        if causal:
+            caused.append(genes.assign(is_causal=genes["gene_id"].isin(causal)).dropna(subset="pip"))
+        else:
+            # A gene's tissues share their SNPs, so only one of them is an independent draw.
+            null.append((genes["pval"].dropna(), pairs.dropna(subset="pval").groupby("gene_id")["pval"].first()))
     for name, parts in zip(("association of a gene", "association in a tissue"), zip(*null, strict=True), strict=True):
         yield Level(name, np.concatenate(parts).astype(float))
     calls = pd.concat(caused)

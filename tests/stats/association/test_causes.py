@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 from ebtwas.stats.association import causes, signals
 from ebtwas.stats.association.eqtl_support import Support, support_from_data, support_from_weights
-from ebtwas.stats.association.imputation import complete
+from ebtwas.stats.association.imputation import impute_z
 from ebtwas.stats.association.inflation import ld_score_slope, local_ld_scores, slope_error
 from ebtwas.stats.linear_algebra import unit_rows
 
@@ -74,9 +74,9 @@ def test_probabilities_are_near_those_of_every_configuration(exact_ld, seed):
     search, pip = search_of(unit, z), np.zeros(14)
     search.ld_error = 0
     leads = search.find_leads()
-    for signal in (search.signal(lead, leads) for lead in leads):
+    for signal in (search.alternatives(lead, leads) for lead in leads):
         odds = 1e-3 * np.exp(signal.evidence.lbf(1) + signal.lbf_against_lead)
-        pip[signal.rivals] += odds / (1 + odds.sum())
+        pip[signal.candidates] += odds / (1 + odds.sum())
     np.testing.assert_allclose(pip, expected, atol=0.12)
 
 
@@ -113,10 +113,12 @@ def infer(n_by_gene, n_by_variant, n_genes=2000, megabases=500):
     count = n_by_gene + n_by_variant
     pair = np.r_[2 * np.arange(n_by_gene), np.full(n_by_variant, -1)].astype(int)
     kind = np.where(pair >= 0, causes.Kind.GENE, causes.Kind.FAR_VARIANT)
-    rivals = causes.Rivals(np.arange(count), kind, pair, np.zeros(count), np.full(count, 60.0), np.ones(count, bool))
+    candidates = causes.SignalCandidates(
+        np.arange(count), kind, pair, np.zeros(count), np.full(count, 60.0), np.ones(count, bool)
+    )
     gene, tissue = np.divmod(np.arange(2 * n_genes), 2)
-    pairs = causes.Pairs(gene, tissue, np.full(len(gene), 0.5), np.full(len(gene), -30.0))
-    return causes.infer(rivals, pairs, [1, megabases], [0, 0], 2)
+    pairs = causes.TestedPairs(gene, tissue, np.full(len(gene), 0.5), np.full(len(gene), -30.0))
+    return causes.infer(candidates, pairs, [1, megabases], [0, 0], 2)
 
 
 def test_priors_follow_many_signals_and_hold_with_few():
@@ -130,16 +132,16 @@ def test_priors_follow_many_signals_and_hold_with_few():
 
 
 def test_a_gene_sums_its_tissues_within_a_signal_and_counts_once_across_signals():
-    rivals = causes.Rivals(
+    candidates = causes.SignalCandidates(
         signal=np.array([0, 0, 0, 1, 1]),
         kind=np.array([0, 0, 2, 0, 2]),
         pair=np.array([0, 1, -1, 0, -1]),
         log_weight=np.log([1, 1, 0.05, 1, 0.05]),
         lbf=np.full(5, 40.0),
-        counts=np.ones(5, bool),
+        is_core=np.ones(5, bool),
     )
-    pairs = causes.Pairs(np.zeros(2, int), np.arange(2), np.full(2, 0.5), np.full(2, -30.0))
-    posterior = causes.infer(rivals, pairs, [0, 1], [0, 0], 2)
+    pairs = causes.TestedPairs(np.zeros(2, int), np.arange(2), np.full(2, 0.5), np.full(2, -30.0))
+    posterior = causes.infer(candidates, pairs, [0, 1], [0, 0], 2)
     alpha = posterior.alpha
     assert 0.2 < alpha[3] < 0.8 and alpha[:3].sum() == pytest.approx(1)
     assert posterior.gene_pip[0] == pytest.approx(1 - alpha[2] * alpha[4])
@@ -152,17 +154,17 @@ def test_absent_and_reversed_variants_get_the_z_of_their_neighbours():
     z = gwas(rng, unit, np.bincount([70], [12], 150))
     spoilt = np.where(np.arange(150) % 5 == 0, np.nan, z)
     spoilt[72] *= -1
-    completed = complete(unit, spoilt, 1000 * np.arange(150))
-    assert list(np.flatnonzero(completed.is_removed)) == [72] and (completed.weight == 1).all()
-    assert np.abs(completed.z - z).max() < 1.5 and completed.tight_ld_error < 0.001
+    imputed = impute_z(unit, spoilt, 1000 * np.arange(150))
+    assert list(np.flatnonzero(imputed.is_removed)) == [72] and (imputed.weight == 1).all()
+    assert np.abs(imputed.z - z).max() < 1.5 and imputed.tight_ld_error < 0.001
 
 
-def test_a_foreign_panel_shows_in_its_twins():
+def test_a_foreign_panel_shows_in_snps_of_near_perfect_ld():
     rng = np.random.default_rng(0)
     true = panel(rng, 400, keep=0.9)
     z = 2 * gwas(rng, true, np.zeros(400))
-    assert complete(true.copy(), z, np.arange(400)).tight_ld_error == 0
-    assert complete(np.repeat(true[::2], 2, axis=0), z, np.arange(400)).tight_ld_error > 0.03
+    assert impute_z(true.copy(), z, np.arange(400)).tight_ld_error == 0
+    assert impute_z(np.repeat(true[::2], 2, axis=0), z, np.arange(400)).tight_ld_error > 0.03
 
 
 @given(SEEDS)
@@ -198,4 +200,4 @@ def test_two_large_effects_that_oppose_each_other_contradict_no_variant(seed):
     rng = np.random.default_rng(seed)
     unit = panel(rng, 60, keep=0.9)
     z = gwas(rng, unit, np.bincount([26, 34], [50, -50], 60))
-    assert not complete(unit, z, np.arange(60)).is_removed.any()
+    assert not impute_z(unit, z, np.arange(60)).is_removed.any()

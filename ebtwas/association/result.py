@@ -1,0 +1,83 @@
+"""The result of an association.
+
+Its own tables hold p-values as natural logs, since they can be too small for a float.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ebtwas.association.genes import SUPPORT_NAMES
+from ebtwas.association.loci.fine_mapping import MappedLoci
+from ebtwas.association.loci.locus import locus_table
+
+P_COLUMNS = {"log_p": "pval", "log_bonferroni": "bonferroni", "log_fdr": "fdr"}
+# A release may add columns at the end of these.
+GENE_COLUMNS = (
+    "gene_id gene_name chrom pos log_p log_bonferroni log_fdr best_tissue best_z n_tissues n_tested coverage status "
+    "reason pip locus eqtl n_eqtl_tissues signs"
+)
+PAIR_COLUMNS = (
+    "gene_id tissue z log_p z_raw coverage log_bonferroni log_fdr status phi n_snps n_absent n_used cv_r2 cv_pval pip "
+    "eqtl eqtl_z"
+)
+LEVEL = 0.05  # The conventional level of significance, which the terminal and the page also name in words.
+
+
+@dataclass(frozen=True)
+class Account:
+    """How the results came about, and what was lost on the way."""
+
+    gwas: Path
+    models: Path
+    method: str
+    min_coverage: float
+    row_counts: Mapping[str, int]  # what became of the GWAS's rows
+    variant_counts: Mapping[str, int]  # what became of the models' variants
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Association:
+    tissues: list[str]
+    pairs: pd.DataFrame  # a row for each model, which names its gene and tissue by number
+    genes: pd.DataFrame  # in the order of those numbers
+    mapped: MappedLoci | None  # None if the loci were not asked for, or there are no genotypes for them
+    account: Account
+
+    @cached_property
+    def ranked_genes(self) -> pd.DataFrame:
+        """The smallest p-value first."""
+        return self.genes.sort_values("log_p", kind="stable")
+
+    def gene_table(self) -> pd.DataFrame:
+        return self.ranked_genes[GENE_COLUMNS.split()].reset_index(drop=True)
+
+    def pair_table(self, rows: slice = slice(None)) -> pd.DataFrame:
+        pairs = self.pairs.iloc[rows]
+        named = pairs.assign(
+            gene_id=self.genes["gene_id"].to_numpy()[pairs["gene"]],
+            tissue=np.array(self.tissues, object)[pairs["tissue"]],
+            status=np.where(pairs["z"].isna(), "skipped", "ok"),
+            eqtl=SUPPORT_NAMES[pairs["eqtl"].to_numpy(int)],
+        )
+        return named[PAIR_COLUMNS.split()].astype(dict.fromkeys(["n_snps", "n_absent", "n_used"], int))
+
+    def locus_table(self) -> pd.DataFrame:
+        return locus_table(self.mapped.loci if self.mapped else [], self.genes)
+
+
+def with_p_values(table: pd.DataFrame, convert: Callable[[pd.Series], Any] = np.exp) -> pd.DataFrame:
+    """The table with p-values in the place of their logs, as numbers or as `convert` gives them."""
+    converted = {name: convert(table[name].astype(float)) for name in P_COLUMNS if name in table}
+    return table.assign(**converted).rename(columns=P_COLUMNS)
+
+
+def is_significant(log_p: pd.Series) -> pd.Series:
+    return log_p < np.log(LEVEL)

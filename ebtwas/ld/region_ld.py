@@ -1,0 +1,69 @@
+"""The genotypes of one region of a panel, unpacked for its LD."""
+
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from ebtwas.arrays import Array
+from ebtwas.errors import counted
+from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.stats.linear_algebra import unit_rows
+from ebtwas.stats.sampling import ordering_snps, sample_donors
+from ebtwas.variants.indexing import near
+from ebtwas.variants.panel import Panel
+
+LD_DISTANCE = 500_000  # bases. An LD score sums r^2 this far, since weak LD counts in it too.
+LD_DONORS = 2500  # enough to choose proxies and sum LD; variances use all donors
+UNPACKED_VARIANTS = 256  # at a time, so that the calls of all donors are never held as floats
+HUMAN_AUTOSOMES = 22
+
+
+class RegionLd:
+    def __init__(self, panel: Panel, z: Array, rows: Array | None = None) -> None:
+        """`z` is NaN for the variants that are absent. `rows` are those of the whole panel that it has."""
+        self.rows = np.arange(len(panel)) if rows is None else rows
+        self.panel = panel
+        self.z = z
+        self.present = ~np.isnan(z)
+
+    @cached_property
+    def ld_donors(self) -> Array | slice:
+        if self.panel.n_donors <= LD_DONORS:
+            return slice(None)
+        return sample_donors(self.dosage(ordering_snps(len(self.z))), LD_DONORS)
+
+    @cached_property
+    def variants(self) -> pa.Table:
+        return self.panel.read()
+
+    def dosage(self, rows: Array) -> Array:
+        """Donors x rows."""
+        if len(rows) == 0:
+            return np.empty((self.panel.n_donors, 0))
+        return dosages(self.variants.take(rows), self.panel.n_donors)
+
+    @cached_property
+    def unit(self) -> Array:
+        """Rows x the donors that LD is taken from, centred and at unit length."""
+        n_donors = self.panel.n_donors
+        unit = np.empty((len(self.z), len(np.arange(n_donors)[self.ld_donors])), np.float32)
+        for start in range(0, len(unit), UNPACKED_VARIANTS):
+            dosage = dosages(self.variants.slice(start, UNPACKED_VARIANTS), n_donors, np.float32)
+            unit[start : start + UNPACKED_VARIANTS] = unit_rows(dosage.T[:, self.ld_donors])
+        return unit
+
+    def around(self, rows: Array, distance: int) -> Array:
+        return near(self.panel.sites.locus, self.panel.sites.locus[rows], distance)
+
+
+def partial_genome_note(panel: Panel) -> str:
+    """phi is per variant of the panel, so h2 must be that of the same variants. Blank for a whole genome."""
+    count = len(np.unique(panel.sites.chromosome))
+    if count >= HUMAN_AUTOSOMES:
+        return ""
+    return (
+        f"The genotypes have {counted(count, 'chromosome')} and {panel.n_common:,} common variants, and the "
+        "heritability is taken to be that of these alone. If they are a part of the genome, multiply a genome-wide "
+        "h2 by their share of it, or the correction will be too strong."
+    )
