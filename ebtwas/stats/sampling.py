@@ -28,7 +28,7 @@ def sample_donors(x: Genotypes, most: int) -> Array:
     dosages = np.asarray(x[:, ordering_snps(x.shape[1])], float)
     # Squares, so that it does not matter which allele is counted.
     key = np.square(dosages - dosages.mean(axis=0)) @ np.random.default_rng(0).normal(size=dosages.shape[1])
-    return np.sort(np.argsort(key)[:: math.ceil(len(x) / most)])
+    return np.sort(np.argsort(key)[np.arange(most) * len(x) // most])
 
 
 def sample_by_weight(log_weights: Array, count: int, draws: Array) -> tuple[Array, Array]:

@@ -29,4 +29,4 @@ def test_the_same_donors_are_sampled_in_any_order_and_for_either_allele(seed):
     rng = np.random.default_rng(seed)
     x, order = linked_dosages(rng, 300, 90).T, rng.permutation(90)
     other = np.where(rng.random(300) < 0.5, x, 2 - x)[order]
-    assert len(sample_donors(x, 40)) == 30 and list(sample_donors(x, 40)) == sorted(order[sample_donors(other, 40)])
+    assert len(sample_donors(x, 40)) == 40 and list(sample_donors(x, 40)) == sorted(order[sample_donors(other, 40)])
