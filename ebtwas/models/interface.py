@@ -67,7 +67,7 @@ class Models(ABC):
     gene_kinds: Mapping[str, str] = MappingProxyType({})  # such as protein_coding
     run: Run | None = None  # that trained them, if it is at hand
     caveat = ""  # why the scores must be read with care, if they must
-    validation: str | None = None  # how the scores were made
+    validation: Mapping[str, str] = MappingProxyType({})  # by tissue: how the scores were made
     may_be_of_another_build = False  # than the genotypes that they meet. Their rsIDs must then be looked up too.
     are_per_allele = True  # Otherwise some weights are per SD of genotype, until they are harmonised with a panel.
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,9 @@ def open_models(paths: Sequence[Path], method: str | None, choice: Choice, jobs:
     for path, found in files.items():
         if found and found[0].parent == path:
             _warn_of_subfolders(path)
-    ours = [_open_ours(path, method, Choice()) for path, found in files.items() if not found]
+    ours = [_open_ours(path, method, replace(choice, tissues=())) for path, found in files.items() if not found]
+    for models in ours:
+        models.describe(f"models: {models.path}")
     converted = [tissue for models in ours for tissue in _as_tissues(models)]
     names = [*map(_tissue_name, published), *(tissue.name for tissue in converted)]
     _require_distinct(names, [*published, *(tissue.path for tissue in converted)])
@@ -126,6 +129,19 @@ def _as_tissues(models: Models) -> list[PublishedTissue]:
         columns["rsid"] = sites["rsid" if "rsid" in sites.column_names else "variant_id"]
         columns["gene_id"] = np.repeat(gene_ids, [len(rows) for rows in variants])
         columns |= {"weight": np.concatenate(weights), "marginal_z": np.concatenate(z_scores).astype(np.float32)}
-        tables = pa.table(columns, WEIGHTS), pa.Table.from_pylist(genes[tissue], GENES)
-        tissues.append(PublishedTissue(tissue, models.path, models.method, *tables, is_per_sd=False, left_out={}))
+        table = pa.table(columns, WEIGHTS).append_column("af", sites["af"].cast(pa.float64()))
+        tissues.append(
+            PublishedTissue(
+                name=tissue,
+                path=models.path,
+                program=models.method,
+                weights=table.append_column("ploidy", sites["ploidy"].cast(pa.int64())),
+                genes=pa.Table.from_pylist(genes[tissue], GENES),
+                is_per_sd=False,
+                left_out={},
+                is_chosen=True,
+                caveat=models.caveat,
+                validation=models.validation.get(tissue),
+            )
+        )
     return tissues

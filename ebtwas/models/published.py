@@ -23,7 +23,7 @@ from ebtwas.models.weight_rows import WeightRows
 from ebtwas.variants.indexing import numbered
 from ebtwas.variants.panel import Panel
 
-SITE_COLUMNS = ("variant_id", "rsid", "chrom", "pos", "ref", "alt")
+SITE_COLUMNS = ("variant_id", "rsid", "chrom", "pos", "ref", "alt", "ploidy")
 
 
 class PublishedModels(Models):
@@ -35,6 +35,8 @@ class PublishedModels(Models):
         self.path = path
         self.method = method or " and ".join(dict.fromkeys(source.program for source in sources))
         self.tissues = [source.name for source in sources]
+        self.caveat = " ".join(dict.fromkeys(f"{source.path}: {source.caveat}" for source in sources if source.caveat))
+        self.validation = {source.name: source.validation for source in sources if source.validation}
         self._files = [source.path for source in sources]
         self._programs = [source.program for source in sources]
         self._is_per_sd = np.array([source.is_per_sd for source in sources])
@@ -50,9 +52,7 @@ class PublishedModels(Models):
         gene = numbered(weights["gene_id"], gene_numbers)
         keys = pc.binary_join_element_wise(*(weights[name].cast(pa.string()) for name in SITE_COLUMNS), "\t")
         site = keys.combine_chunks().dictionary_encode().indices.to_numpy()
-        sites = weights.select(SITE_COLUMNS).take(np.unique(site, return_index=True)[1])
-        sites = sites.append_column("af", pa.array(np.full(len(sites), np.nan)))
-        self.sites = sites.append_column("ploidy", pa.array(np.full(len(sites), 2)))
+        self.sites = weights.select([*SITE_COLUMNS, "af"]).take(np.unique(site, return_index=True)[1])
         tissue, weight, self._marginal_z = (weights[name].to_numpy() for name in ("tissue", "weight", "marginal_z"))
         self._rows = WeightRows(path, list(gene_numbers), self.tissues, self.sites, gene, tissue, site, weight)
         self._read_genes(sources, gene_numbers)
@@ -60,7 +60,10 @@ class PublishedModels(Models):
     def _chosen(self, source: PublishedTissue, choice: Choice) -> pa.Table:
         """Its weights, with the number of their tissue."""
         weights = source.weights
-        if choice.needs_scores:
+        if "ploidy" not in weights.column_names:
+            weights = weights.append_column("af", pa.array(np.full(len(weights), np.nan)))
+            weights = weights.append_column("ploidy", pa.array(np.full(len(weights), 2)))
+        if choice.needs_scores and not source.is_chosen:
             r2, pval = (source.genes[name].to_numpy() for name in ("r2", "pval"))
             if np.isnan(r2).all():
                 raise InputError(f"{source.path} holds no scores to choose models by. Leave out the thresholds.")

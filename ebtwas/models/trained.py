@@ -62,10 +62,10 @@ class RunModels(Models):
         if choice.needs_scores:
             self.require_scores("A threshold")
         self.caveat = run.score_caveat if self.is_scored else ""
-        self.validation = run.validation if self.is_scored else None
         self.genes: list[str] = read_table(run.require("genes"), ["gene_id"])["gene_id"].to_pylist()
         self.gene_names: dict[str, str] = {}
         self.tissues = self._tissue_names()
+        self.validation = dict.fromkeys(self.tissues, run.validation) if self.is_scored else {}
         self._gene_numbers = {gene_id: at for at, gene_id in enumerate(self.genes)}
         self._tissue_numbers = {tissue: at for at, tissue in enumerate(self.tissues)}
 

@@ -39,3 +39,7 @@ class PublishedTissue:
     genes: pa.Table
     is_per_sd: bool  # of genotype; otherwise weights are per allele
     left_out: dict[str, int]  # why, and how many
+    # A run knows more. Its weights also have the columns af and ploidy, and it has applied the thresholds itself.
+    is_chosen: bool = False
+    caveat: str = ""
+    validation: str | None = None

@@ -43,7 +43,6 @@ class _Content:
 def write_predictdb(exporter: Exporter, folder: Path) -> None:
     models = exporter.models
     files = file_names(models.tissues, reserved=["covariance"])
-    note = models.validation
     covariance = CovarianceWriter(folder / COVARIANCE)
     databases: dict[str, PredictDbWriter] = {}
     tissue_covariances: dict[str, CovarianceWriter] = {}
@@ -64,6 +63,7 @@ def write_predictdb(exporter: Exporter, folder: Path) -> None:
                     if weight
                 ]
                 r2, pval, qval, _ = package.performance[at].tolist()
+                note = models.validation.get(tissue)
                 extra = (gene, name, len(rows), r2, pval, qval, kind, content.phi[at], package.coverage[at], note)
                 databases[tissue].add(extra, rows)
                 tissue_covariances[tissue].add(gene, content.tissue_covariances[at])
