@@ -51,11 +51,11 @@ class Analysis:
 
         pairs, gene_ids = self.tester.test(gwas.z)
         pairs = _corrected(pairs, trait, correction, models.path)
-        genes = describe_genes(gene_ids, models, self.annotation)
+        genes, annotation_warning = describe_genes(gene_ids, models, self.annotation)
         genes = genes.join(combine_tissues(pairs, models.tissues, setup.min_coverage))
         _require_a_test(genes, trait)
 
-        notes, warnings = [correction.note], [correction.warning]
+        notes, warnings = [correction.note], [correction.warning, annotation_warning]
         mapped = None
         if panel is None:
             notes.append(NO_PANEL)
@@ -77,6 +77,7 @@ class Analysis:
             models=models.path,
             method=models.method,
             min_coverage=setup.min_coverage,
+            has_proxies=panel is not None,
             row_counts=gwas.counts,
             variant_counts=variant_counts,
             notes=[text for text in (*notes, *gwas.notes) if text],

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
+from ebtwas.formats.names import chromosome_key
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.models.interface import Models
 from ebtwas.stats.association.eqtl_support import Support, is_trusted
@@ -14,19 +15,42 @@ from ebtwas.stats.association.significance import adjusted, cauchy_combination
 
 TEST_COLUMNS = "log_p best_tissue best_z best_pair n_tissues n_tested coverage status reason eqtl n_eqtl_tissues signs"
 SUPPORT_NAMES = np.array([support.name.lower() for support in Support], object)
+MOST_TSS_DISTANCE = 200_000  # bases. Most genes have their largest weight within a quarter of this.
+LEAST_COMPARED = 5  # genes, for that median to say anything
 CLEAR_Z = 2.0  # A smaller z-score has no sign to speak of.
 TIE_DECIMALS = 6  # Tissues whose z differ only by rounding error tie, and the first is called the best.
 
 
-def describe_genes(gene_ids: list[str], models: Models, annotation: Annotation | None) -> pd.DataFrame:
-    """With gene_id, gene_name, chrom, pos and is_tss. A gene whose variants have only rsIDs has no chrom, and pos 0."""
+def describe_genes(gene_ids: list[str], models: Models, annotation: Annotation | None) -> tuple[pd.DataFrame, str]:
+    """A table with gene_id, gene_name, chrom, pos and is_tss, and any warning.
+
+    A gene whose variants have only rsIDs has no chrom, and a pos of 0.
+    """
     names = []
     for gene_id in gene_ids:
         annotated = annotation.name(gene_id) if annotation else None
         names.append(annotated or models.gene_names.get(gene_id) or gene_id)
     places = models.gene_positions().loc[gene_ids].reset_index(drop=True)
     places.loc[places["chrom"] == "", ["chrom", "pos"]] = None, 0
-    return pd.DataFrame({"gene_id": gene_ids, "gene_name": names}).join(places)
+    genes = pd.DataFrame({"gene_id": gene_ids, "gene_name": names}).join(places)
+    return _with_annotated_tss(genes, annotation) if annotation else (genes, "")
+
+
+def _with_annotated_tss(genes: pd.DataFrame, annotation: Annotation) -> tuple[pd.DataFrame, str]:
+    """Where the models do not know a gene's TSS, the annotation's takes the place of its largest weight."""
+    tss = pd.Series(np.nan, genes.index)
+    for gene in genes[genes["pos"] > 0].itertuples():
+        found = annotation.locus(gene.gene_id)
+        if found and chromosome_key(found.chrom) == chromosome_key(gene.chrom):
+            tss[gene.Index] = found.start
+    is_taken = tss.notna() & ~genes["is_tss"]
+    distance = (tss - genes["pos"])[is_taken].abs()
+    if len(distance) >= LEAST_COMPARED and distance.median() > MOST_TSS_DISTANCE:
+        return genes, (
+            f"{annotation.path} seems to be of another genome build than the LD: its genes lie a median of "
+            f"{distance.median() / 1000:,.0f} kb from their largest weights. Only its names are used."
+        )
+    return genes.assign(pos=tss.where(is_taken, genes["pos"]).astype(int), is_tss=genes["is_tss"] | is_taken), ""
 
 
 def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float) -> pd.DataFrame:

@@ -37,6 +37,7 @@ class Account:
     models: Path
     method: str
     min_coverage: float
+    has_proxies: bool  # Without a panel, the SNPs that the GWAS lacks are dropped.
     row_counts: Mapping[str, int]  # what became of the GWAS's rows
     variant_counts: Mapping[str, int]  # what became of the models' variants
     notes: list[str]

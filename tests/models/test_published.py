@@ -1,5 +1,7 @@
 """PredictDB's and FUSION's models: our own exports read back, and small files with each trait of the real ones."""
 
+import csv
+import re
 import shutil
 import sqlite3
 from contextlib import closing
@@ -265,3 +267,41 @@ def test_resuming_notices_every_file_that_is_read(world, tmp_path, changed):
     assert "finished before" in ebtwas(*command, "--no-loci").stderr
     next(copy.glob(changed)).touch()
     assert "finished before" not in ebtwas(*command, "--no-loci").stderr
+
+
+def test_a_run_keeps_what_it_knows_beside_other_models(world, cohort, tmp_path):
+    cohort.expression["T1"][:] = np.random.default_rng(0).normal(size=cohort.expression["T1"].shape)
+    inputs = cohort.write()
+    rewrite(inputs["genotypes"], lambda text: re.sub(r"\|[01]", "", text))  # haploid
+    run = cohort.run("--selection=window", "--select-once", "--folds=3", inputs=inputs, cv=True)
+
+    def predict(*models):
+        options = ["--genotypes", inputs["genotypes"], "--drop-failed", "--min-overlap=0", "--out", tmp_path / "p.tsv"]
+        assert "scores are optimistic" in ebtwas("predict", *models, *options).stderr
+        return pd.read_csv(tmp_path / "p.tsv", sep="\t", index_col=[2, 1, 0]).predicted.sort_index()
+
+    expected = predict(run)
+    assert len(expected) < 12 * len(cohort.donors)
+    pd.testing.assert_series_equal(predict(run, world / "predictdb/Tissue_01.db"), expected)
+
+
+def test_without_a_panel_the_page_says_that_snps_are_dropped(world, associate, tmp_path):
+    pd.read_csv(world / "gwas.tsv", sep="\t")[::2].to_csv(tmp_path / "g.tsv", sep="\t", index=False)
+    associate(world / "predictdb", gwas=tmp_path / "g.tsv")
+    page = (tmp_path / "twas/report.html").read_text()
+    assert "SNPs dropped, with" in page and "moved" not in page
+
+
+def test_a_gtf_gives_exported_weights_the_runs_genes_and_loci(simulated, simulated_run, world, associate, tmp_path):
+    options = ["--reference", world / "panel.vcf", "--gtf", simulated / "genes.gtf"]
+    associate(simulated_run, *options)
+    expected, priors = associate.genes, re.findall("and [.\\d]+ elsewhere", associate.log)
+    ebtwas("export", simulated_run, "--out", tmp_path / "w.tsv")
+    associate(tmp_path / "w.tsv", *options)
+    assert associate.genes.pos.equals(expected.pos) and re.findall("and [.\\d]+ elsewhere", associate.log) == priors
+
+    shifted = pd.read_csv(simulated / "genes.gtf", sep="\t", header=None, comment="#")
+    shifted[[3, 4]] += 600_000
+    shifted.to_csv(tmp_path / "other.gtf", sep="\t", header=False, index=False, quoting=csv.QUOTE_NONE)
+    associate(tmp_path / "w.tsv", *options[:3], tmp_path / "other.gtf")
+    assert "another genome build" in associate.log and (associate.genes.pos - expected.pos).abs().median() < 100_000

@@ -13,7 +13,7 @@ from scipy.special import betaincinv
 from ebtwas import __version__
 from ebtwas.arrays import Array
 from ebtwas.association.loci.locus import Locus
-from ebtwas.association.result import LEVEL, Association, is_significant
+from ebtwas.association.result import LEVEL, Account, Association, is_significant
 from ebtwas.formats.names import chromosome_key
 from ebtwas.output.association.tables import p_text
 from ebtwas.output.figures import plain_axes, short
@@ -62,7 +62,8 @@ def write_page(path: Path, association: Association, plots: list[tuple[Locus, st
         "n_loci": len(loci),
         "rows": account.row_counts,
         "variants": account.variant_counts,
-        "bands": _count_by_coverage(pairs, account.min_coverage),
+        "bands": _count_by_coverage(pairs, account),
+        "has_proxies": account.has_proxies,
         "skipped": genes.loc[genes["status"] != "ok", "reason"].value_counts().to_dict(),
         "p_text": p_text,
         "mapped": mapped,
@@ -81,16 +82,17 @@ def write_page(path: Path, association: Association, plots: list[tuple[Locus, st
     write_html(path, "association.html", page)
 
 
-def _count_by_coverage(pairs: pd.DataFrame, min_coverage: float) -> dict[str, int]:
+def _count_by_coverage(pairs: pd.DataFrame, account: Account) -> dict[str, int]:
     is_tested = pairs["z"].notna()
     is_whole = is_tested & (pairs["n_absent"] == 0)
-    is_moved = is_tested & ~is_whole
+    is_partial = is_tested & ~is_whole
     is_well_covered = pairs["coverage"] >= WELL_COVERED
+    fate = "moved to proxies" if account.has_proxies else "some SNPs dropped"
     bands = {
         "whole: every SNP is in the GWAS": is_whole,
-        f"moved, with coverage of {WELL_COVERED} or more": is_moved & is_well_covered,
-        "moved, with less": is_moved & ~is_well_covered,
-        f"not tested: coverage is below {min_coverage:g}": ~is_tested,
+        f"{fate}, with coverage of {WELL_COVERED} or more": is_partial & is_well_covered,
+        f"{fate}, with less": is_partial & ~is_well_covered,
+        f"not tested: coverage is below {account.min_coverage:g}": ~is_tested,
     }
     return {words: int(mask.sum()) for words, mask in bands.items()}
 
