@@ -10,10 +10,11 @@ from concurrent.futures import BrokenExecutor
 from typing import Annotated, Any, NoReturn
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
 from ebtwas import __version__, log
 from ebtwas.cli import cluster, results, stages, studies, tables
+from ebtwas.cli.options import COLUMNS_HEADING, HEADINGS
 from ebtwas.errors import InputError
 
 GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
@@ -57,12 +58,27 @@ class _GroupedHelp(TyperGroup):
                 formatter.write_dl(rows)
 
 
+class _GroupedOptions(TyperCommand):
+    """Options under headings."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in ("Arguments", *HEADINGS, COLUMNS_HEADING)}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
+                sections[getattr(parameter, "rich_help_panel", None) or usual].append(record)
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
+
 app = typer.Typer(
     cls=_GroupedHelp, add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 for commands in GROUPS.values():
     for command in commands:
-        app.command(_name(command))(command)
+        app.command(_name(command), cls=_GroupedOptions)(command)
 app.add_typer(studies.study, name="study")
 
 

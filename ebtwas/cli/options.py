@@ -20,6 +20,17 @@ GLOSSARIES = {
     "preset": ("Presets", PRESET_HELP),
     "methods": ("Methods", {name: method.help for name, method in METHODS.items()}),
 }
+# The help lists the settings under these, by their stage.
+HEADINGS = {
+    "Options": ("run",),
+    "Reading genotypes": ("genotypes",),
+    "Reading and normalising expression": ("expression",),
+    "Filtering variants": ("filter",),
+    "Choosing genes and SNPs": ("plan", "assign"),
+    "Fitting": ("fit", "model", "outside"),
+    "Cross-validation": ("cv",),
+}
+COLUMNS_HEADING = "Columns of summary statistics"
 
 RunPath = Annotated[Path, typer.Argument(metavar="RUN", help="The run directory.", show_default=False)]
 Genotypes = Annotated[
@@ -123,11 +134,19 @@ def _parameters(name: str, default: str, *, offer_unset: bool) -> Iterator[inspe
 
     kind: Any = list[str] if rules["kind"] is tuple else rules["kind"]
     declaration = f"{setting_flag}/{negated_flag}" if kind is bool else setting_flag
-    option = typer.Option(declaration, help=text, show_default=False, metavar="MODELS" if "paths" in rules else None)
+    metavar = "MODELS" if "paths" in rules else None
+    option = typer.Option(declaration, help=text, show_default=False, metavar=metavar, rich_help_panel=_heading(name))
     yield inspect.Parameter(name, KEYWORD, default=None, annotation=Annotated[kind | None, option])
     if can_unset(name):
         unset = Annotated[bool, typer.Option(negated_flag, hidden=True)]
         yield inspect.Parameter(f"no_{name}", KEYWORD, default=False, annotation=unset)
+
+
+def _heading(name: str) -> str:
+    rules = FIELDS[name].metadata
+    if "reads_statistics" in rules:
+        return COLUMNS_HEADING
+    return next(heading for heading, stages in HEADINGS.items() if rules["stage"] in stages)
 
 
 def with_gwas_columns(command: Command) -> Command:
@@ -142,7 +161,7 @@ def with_gwas_columns(command: Command) -> Command:
 
     parameters = list(_declared_parameters(command, without="columns").values())
     for role in roles:
-        option = typer.Option(flag(role), metavar="NAME", help=column_help(role))
+        option = typer.Option(flag(role), metavar="NAME", help=column_help(role), rich_help_panel=COLUMNS_HEADING)
         annotation = Annotated[str | None, option]
         parameters.append(inspect.Parameter(f"{role}_column", KEYWORD, default=None, annotation=annotation))
     return _with_parameters(wrapper, parameters)
