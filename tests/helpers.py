@@ -41,8 +41,9 @@ VCF_HEADER = (
 
 
 def _lacks(thing):
-    """Skip for a user; fail in CI, which installs everything."""
-    if os.environ.get("CI"):
+    """Skip for a user. CI installs everything, so it may lack only the reference data as a whole."""
+    is_undistributed = isinstance(thing, Path) and thing.is_relative_to(SHARED) and not SHARED.exists()
+    if os.environ.get("CI") and not is_undistributed:
         pytest.fail(f"needs {thing}")
     pytest.skip(f"needs {thing}")
 
