@@ -91,7 +91,13 @@ def test_yeast_cell_cycle_errors():
 def test_mouse_liver_has_more_predictors_than_samples():
     need(folder := SHARED / "data/mouse_liver")
     methods = json.loads(ebtwas("regress", folder / "x.tsv", folder / "y.tsv", "--folds=3", "--json").stdout)["methods"]
-    assert methods["finemap"]["pmse"] > 0 and "more samples" in methods["ls"]["reason"]
+    assert "more samples" in methods["ls"]["reason"]
+    # Forty mice can predict only a transcript with a strong QTL. A plain correlation says which that is.
+    x, y = (pd.read_csv(folder / f"{name}.tsv", sep="\t", index_col=0) for name in "xy")
+    best_marker = y.apply(lambda transcript: x.corrwith(transcript).abs().max())
+    found = methods["finemap"]["responses"][best_marker.idxmax()]
+    assert best_marker.max() - 0.2 < found["r"] and found["pmse"] < 0.8 * y[best_marker.idxmax()].var()
+    assert methods["finemap"]["null_pmse"] == pytest.approx(y.var().mean() * (1 + 1 / 40), rel=0.03)
 
 
 @pytest.mark.slow
@@ -143,7 +149,12 @@ def test_peers_are_scored_beside_our_presets(tmp_path):
     ebtwas("study", "peers", "--out", tmp_path, "--every=300", "--folds=2", "--jobs=1")
     rows = pd.read_csv(tmp_path / "peers.tsv", sep="\t")
     assert len(rows) == 11 and {"susieR", "glmnet", "finemap-alone"} < set(rows.method)
-    assert rows.R2.between(-0.3, 0.5).all() and (rows["CPU s/gene, CV"] > 0).all()
+    assert (rows["CPU s/gene, CV"] > 0).all()
+    # One of the three genes has a strong eQTL, which every method on the whole window must find.
+    whole = rows[rows.data == "whole"].set_index("method").drop("paper")
+    assert whole.r2.min() > 0.09 and np.ptp(whole.r2) < 0.04 and (whole.R2 > 0.05).all()
+    scores = table(tmp_path / "runs/whole-finemap", "scores")
+    assert whole.R2["finemap"] == pytest.approx((1 - scores.pmse / scores.null_pmse).sum() / 3, abs=1e-4)
     need(path := next((SHARED / "data/geuvadis_populations").glob("*.tsv"), SHARED / "data/geuvadis_populations"))
     known = pd.read_csv(path, sep="\t")
     assert list(known.iloc[:, 0].map(population)) == list(known.iloc[:, 1])

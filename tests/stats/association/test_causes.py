@@ -34,8 +34,8 @@ def search_of(unit, z, prior=1e-3):
 def exact_ld(monkeypatch):
     """Without the allowances for error, the model is the textbook's."""
     for name, value in {
-        "TWIN_NOISE": 0,
-        "TWIN_NOISE_SHARE": 0,
+        "TIGHT_LD_NOISE": 0,
+        "TIGHT_LD_NOISE_SHARE": 0,
         "SEARCH_INFLATION": 1,
         "MOST_SEARCH_INFLATION": 1,
         "LEAD_RIDGE": 1 / 50,
@@ -62,22 +62,29 @@ def test_a_bayes_factor_is_the_ratio_of_two_normal_densities(exact_ld, seed, n_l
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_probabilities_are_near_those_of_every_configuration(exact_ld, seed):
+def test_the_leads_are_the_best_configuration_and_each_signal_has_its_exact_probabilities(exact_ld, seed):
     rng = np.random.default_rng(seed)
     unit = panel(rng, 14, keep=0.9).astype(float)
     z = gwas(rng, unit, np.bincount([2, 11], [7, -7], 14))
-    sets = [chosen for size in range(4) for chosen in combinations(range(14), size)]
-    log_posterior = np.array([log_evidence(unit @ unit.T, z, chosen) + len(chosen) * np.log(1e-3) for chosen in sets])
-    posterior = np.exp(log_posterior - np.logaddexp.reduce(log_posterior))
-    expected = [sum(p for p, chosen in zip(posterior, sets, strict=True) if j in chosen) for j in range(14)]
+    r = unit @ unit.T
 
-    search, pip = search_of(unit, z), np.zeros(14)
+    def exact_pip(sets):
+        log_posterior = np.array([log_evidence(r, z, chosen) + len(chosen) * np.log(1e-3) for chosen in sets])
+        posterior = np.exp(log_posterior - np.logaddexp.reduce(log_posterior))
+        return np.array([posterior @ [j in chosen for chosen in sets] for j in range(14)]), sets[posterior.argmax()]
+
+    search = search_of(unit, z)
     search.ld_error = 0
     leads = search.find_leads()
-    for signal in (search.alternatives(lead, leads) for lead in leads):
-        odds = 1e-3 * np.exp(signal.evidence.lbf(1) + signal.lbf_against_lead)
-        pip[signal.candidates] += odds / (1 + odds.sum())
-    np.testing.assert_allclose(pip, expected, atol=0.12)
+    assert sorted(leads) == list(
+        exact_pip([chosen for size in range(4) for chosen in combinations(range(14), size)])[1]
+    )
+    for lead in leads:
+        found, others = search.alternatives(lead, leads), [other for other in leads if other != lead]
+        odds = 1e-3 * np.exp(found.evidence.lbf(1) + found.lbf_against_lead)
+        pip = np.bincount(found.candidates, odds / (1 + odds.sum()), 14)
+        expected, _ = exact_pip([others, *([*others, j] for j in range(14) if j not in others)])
+        np.testing.assert_allclose(np.delete(pip, others), np.delete(expected, others), atol=1e-4)
 
 
 def test_a_lead_that_only_tagged_two_causes_is_dropped(exact_ld):
