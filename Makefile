@@ -82,7 +82,7 @@ LOCUS := $(RESULTS)/locus-plot
 
 # The README's figure: the locus of the gene that is likeliest to be causal for height.
 locus-plot: | $(INSTALLED)
-	$(if $(HEIGHT),,$(error Give HEIGHT=path/to/a/GWAS on GRCh37; see docs/accuracy.md))
+	$(if $(HEIGHT),,$(error Give HEIGHT=path/to/a/GWAS on GRCh37))
 	mkdir -p $(LOCUS)
 	tar xf $(GEUVADIS) -C $(LOCUS)
 	$(EBTWAS) run --genotypes $(LOCUS)/genotypes.chr22.vcf.gz --expression $(LOCUS)/genes.50percent.chr22.bed.gz \

@@ -136,7 +136,22 @@ def test_help_lists_every_command_whole_with_true_defaults():
     assert "..." not in shown().partition("Options")[2]
     assert all(f"{name} {method.help}" in shown("run") for name, method in METHODS.items())
     assert all(f"{name} {PRESET_HELP[name]}" in shown("run") for name in PRESETS)
+    assert "Filtering variants: --maf" in shown("run") and "Cross-validation: --cv-method" in shown("run")
     assert "frequency. [default: 0.05]" in shown("run") and "frequency. [default: the run's]" in shown("filter")
+
+
+def test_the_manuals_links_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {file}#{anchor}")
+    assert broken == []
 
 
 def test_the_docs_list_every_setting():
