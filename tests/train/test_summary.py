@@ -189,6 +189,7 @@ def test_statistics_predict_as_the_individuals_do(trained, simulated_run, predic
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_every_layout_and_order_gives_the_same_weights(pairs, trained, train, tmp_path, layout, monkeypatch):
     monkeypatch.setattr(summary_tissue, "GENES_PER_BUCKET", 3)
     rows = pairs.sample(frac=1, random_state=0)
@@ -206,6 +207,7 @@ def test_every_layout_and_order_gives_the_same_weights(pairs, trained, train, tm
     assert_same(actual, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_real_qtltools_output(simulated, pairs, trained, train, predictions, tmp_path):
     need("QTLtools", "bgzip", "tabix")
     (folder := tmp_path / "pairs").mkdir()
@@ -240,6 +242,7 @@ def test_real_qtltools_output(simulated, pairs, trained, train, predictions, tmp
     assert likeness(ours, predictions(train(pairs[pairs.tissue == "Tissue_01"], "--preset=finemap"), "finemap")) > 0.98
 
 
+@pytest.mark.slow
 def test_it_is_an_ordinary_run(simulated, trained, tmp_path):
     (expected, inputs), run = trained, tmp_path / "run"
     ebtwas("ingest", *inputs, "--out", run)
@@ -274,18 +277,24 @@ def test_it_is_an_ordinary_run(simulated, trained, tmp_path):
     assert "thinned" in ebtwas("export", run, "--out", tmp_path / "w.tsv").stderr
 
 
+@pytest.mark.slow
 def test_the_paper_preset_runs_with_variants_missing_in_some_tissues(pairs, train, predictions):
     whole, part = (train(rows, "--preset=paper") for rows in (pairs, pairs.sample(frac=0.97, random_state=0)))
     assert likeness(predictions(part, "ls"), predictions(whole, "ls")) > 0.85
 
 
-def test_reversed_variants_are_removed(pairs, trained, train, predictions):
-    likely = table(trained[0], "inclusion").query("pip > 0.05")
-    doubtful = likely[likely.groupby("variant_id").pip.transform("max") < 0.7]  # No gene's sure eQTL is taken away.
-    best = doubtful.drop_duplicates("gene_id").variant_id
+def test_reversed_variants_are_removed(simulated, pairs, trained, train, predictions):
+    # Only a neighbour in close LD can contradict a variant, and only where there is a signal.
+    dosage = read_dosages(simulated / "genotypes.vcf.gz")
+    linked = dosage.index[(np.corrcoef(dosage) ** 2 > 0.5).sum(axis=1) > 1]
+    sure = table(trained[0], "inclusion").query("pip > 0.7").variant_id  # No gene's sure eQTL is taken away.
+    others = pairs.assign(size=(pairs.beta / pairs.se).abs()).query("size > 3.5")
+    others = others[others.id.isin(linked) & ~others.id.isin(sure)]
+    best = others.sort_values("size", ascending=False).drop_duplicates("gene").id
     run = train(pairs.assign(beta=pairs.beta * np.where(pairs.id.isin(best), -1, 1)), "--preset=finemap")
     assert len(best) >= 3 and "contradicts their neighbours" in train.log
-    assert likeness(predictions(run, "finemap"), predictions(trained[0], "finemap")) > 0.95
+    without = train(pairs[~pairs.id.isin(best)], "--preset=finemap")
+    assert likeness(predictions(run, "finemap"), predictions(without, "finemap")) > 0.95
 
 
 def test_a_panel_of_other_ld_gets_a_loud_warning(simulated, pairs, train, tmp_path):
