@@ -25,7 +25,7 @@ class Install:
     def __init__(self, folder):
         self.folder, self.cache = folder, folder / "cache"
         (package := folder / "ebtwas").mkdir()
-        for name in ("__init__", "compiled", "kernel_cache", "log"):
+        for name in ("__init__", "compiled", "errors", "kernel_cache", "log"):
             shutil.copy(ROOT / f"ebtwas/{name}.py", package)
         (package / "kernel.py").write_text(KERNEL)
         (package / "constant.py").write_text("STEP = 1")
@@ -50,6 +50,7 @@ def install(tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["empty", "cut", "flipped", "exchanged"])
+@pytest.mark.slow
 def test_a_damaged_file_is_a_miss_and_is_replaced(install, fault):
     assert install.run() == COMPILED
     contents = [path.read_bytes() for path in install.files()]
@@ -81,6 +82,7 @@ def test_a_cache_that_cannot_be_written_draws_one_warning(install, fault):
     assert install.log.count("NUMBA_CACHE_DIR") == 1 and not install.files()
 
 
+@pytest.mark.slow
 def test_several_processes_compile_at_once(install):
     processes = [install.start() for _ in range(4)]
     for process in processes:

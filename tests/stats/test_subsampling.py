@@ -5,7 +5,7 @@ import pytest
 from helpers import Cohort, assert_same, ebtwas, linked_dosages, table
 from pandas import DataFrame, read_csv
 
-from ebtwas.models import moving
+from ebtwas.ld import region_ld
 from ebtwas.stats.design import make_design
 from ebtwas.stats.finemap import fit, span
 from ebtwas.stats.finemap.fit import fit_finemap
@@ -50,7 +50,7 @@ def test_moved_models_have_the_z_coverage_and_phi_of_all_donors(tmp_path, monkey
         return read_csv(tmp_path / name / "associations.tsv", sep="\t")[["z_raw", "coverage", "phi"]].to_numpy()
 
     sampled = tested("sampled")
-    monkeypatch.setattr(moving, "LD_DONORS", N_DONORS)
+    monkeypatch.setattr(region_ld, "LD_DONORS", N_DONORS)
     whole = tested("whole")
     assert (sampled != whole).any() and sampled == pytest.approx(whole, rel=0.08)
 

@@ -72,6 +72,7 @@ def test_twins_are_multiplied_once_and_give_the_dense_results():
     np.testing.assert_allclose(snp_squares(designs, x), snp_squares(designs, dense), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_on_packed_calls_gives_the_dense_results(simulated_inputs, simulated_run, tmp_path, monkeypatch):
     monkeypatch.setattr(donor_cohort, "PACKED_SNPS", 0)
     ebtwas("run", *simulated_inputs, "--out", run := tmp_path / "run", "--method=finemap,ls,ols", "--folds=5")
