@@ -22,8 +22,9 @@ $(VENV)/.installed: pyproject.toml
 demo: | $(INSTALLED)
 	$(EBTWAS) demo --out $(RESULTS)/demo $(WORKERS)
 
+# A file stays with one worker, so that its fixtures are made, and its kernels compiled, once.
 test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(if $(SLOW),,-m 'not slow')
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(if $(SLOW),,-m 'not slow')
 
 lint: install
 	$(BIN)/ruff check .

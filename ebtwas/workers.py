@@ -3,9 +3,11 @@
 import gc
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -44,9 +46,7 @@ def stream_tasks(
 ) -> Iterator[Result]:
     """Only a `wave` of tasks is made at a time, so neither tasks nor results pile up in memory."""
     if jobs == 1:
-        from threadpoolctl import threadpool_limits
-
-        with threadpool_limits(1):
+        with _thread_pools(len(sys.modules)).limit(limits=1):
             yield from (function(*task) for task in tasks)
         return
 
@@ -58,6 +58,14 @@ def stream_tasks(
         while wave_tasks := list(islice(tasks, wave)):
             parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
             yield from parallel(delayed(_then_tidy)(function, task) for task in wave_tasks)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> Any:
+    """Finding them takes longer than a small task. Only an import can add one."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _then_tidy(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:

@@ -54,6 +54,7 @@ def test_a_swap_in_all_tissues_points_to_the_dna(cohort):
     assert cohort.log.count("which points to the DNA") == len(named(cohort.log)) == 4
 
 
+@pytest.mark.slow
 def test_the_true_donor_may_lack_expression_or_genotypes_or_have_a_sample_already(cohort):
     values = cohort.expression["T0"]
     unmeasured, absent, twice = cohort.donors[-3:]
@@ -77,6 +78,7 @@ def test_the_true_donor_may_lack_expression_or_genotypes_or_have_a_sample_alread
 
 
 @pytest.mark.parametrize("has_names", [True, False])
+@pytest.mark.slow
 def test_the_written_map_extends_the_runs_own_and_never_overwrites_it(cohort, tmp_path, has_names):
     rows = []
     for tissue, values in cohort.expression.items():

@@ -182,6 +182,7 @@ def test_several_sources_stand_side_by_side(simulated_run, world, associate):
 
 @pytest.mark.parametrize("source", ["predictdb", "fusion"])
 @pytest.mark.parametrize("target", ["tsv", "predictdb", "fusion"])
+@pytest.mark.slow
 def test_conversion_keeps_the_z_scores(world, associate, tmp_path, source, target):
     panel = ["--reference", world / "panel.vcf"]
     expected = associate(world / source, *panel, "--no-loci")
@@ -256,6 +257,7 @@ def test_a_covariance_that_lacks_many_weights_draws_a_warning(world, associate, 
 
 
 @pytest.mark.parametrize("changed", ["fusion/Tissue_01/*", "panel.vcf", "predictdb/Tissue_01.txt.gz"])
+@pytest.mark.slow
 def test_resuming_notices_every_file_that_is_read(world, tmp_path, changed):
     copy = shutil.copytree(world, tmp_path / "copy")
     (copy / "traits.tsv").write_text("trait\tgwas\nA\tgwas.tsv\n")

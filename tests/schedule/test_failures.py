@@ -53,6 +53,7 @@ def test_an_interrupted_stage_keeps_its_finished_blocks(cohort, monkeypatch):
     assert "2 of 3 blocks of genes are already done" in ebtwas("fit", run).stderr
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_a_clear_error_and_the_run_resumes(simulated_inputs, whole, tmp_path):
     command = [COMMAND, "run", *simulated_inputs, "--out", tmp_path / "run", "--folds=3", "--jobs=1"]
     done = shell(*command, check=False, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)))

@@ -29,6 +29,7 @@ def run_shards(run, count, indexes, only=STAGES):
 
 
 @pytest.mark.parametrize("preset", ["paper", *(pytest.param(name, marks=pytest.mark.slow) for name in PRESETS[1:])])
+@pytest.mark.slow
 def test_jobs_and_shards_change_nothing(simulated_inputs, whole, tmp_path, preset):
     options = ["--preset", preset, "--folds=3"]
     shell(COMMAND, "run", *simulated_inputs, "--out", tmp_path / "jobs", *options, "--jobs=2")

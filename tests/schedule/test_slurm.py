@@ -73,6 +73,7 @@ def test_submit_takes_jobs_no_cv_and_more_shards_than_an_array_holds(cohort, job
     assert len(list(cohort.folder.glob("my run's.logs/submission-1/*.sh"))) == 3
 
 
+@pytest.mark.slow
 def test_the_last_job_fails_on_a_finished_run_when_prepare_does(cohort, jobs):
     inputs = cohort.write()
     run = cohort.run(inputs=inputs, cv=True)

@@ -14,6 +14,8 @@ from ebtwas.schedule import runner
 from ebtwas.stats.methods import METHODS
 from ebtwas.store import parquet
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):

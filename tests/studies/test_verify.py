@@ -25,6 +25,7 @@ def test_each_kind_of_check_passes_the_truth_and_fails_a_fault():
     assert not passes(Ratio("", p[:0], p[:0], 1, 0.01))
 
 
+@pytest.mark.slow
 def test_weights_on_the_wrong_scale_fail_it(tmp_path, monkeypatch):
     monkeypatch.setattr(summary_cohort, "_in_units_of_expression", lambda data, _: data)
     text, has_passed = run_verification(tmp_path, ["summary, inbred"], quick=True, seed=0, jobs=1)

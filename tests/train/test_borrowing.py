@@ -12,6 +12,8 @@ from ebtwas.store.manifest import open_run
 from ebtwas.train.cohort import cohort_of
 from ebtwas.train.transfer import load_transfer
 
+pytestmark = pytest.mark.slow
+
 N_LAB = 70
 LAB_TISSUES = ("Tissue_01", "Tissue_02")
 
@@ -181,7 +183,7 @@ def test_no_fold_learns_from_its_held_out_donors(world, tmp_path, monkeypatch):
 def test_shards_equal_one_process_and_the_gain_is_printed_and_reported(world, tmp_path):
     options = [*world.lab, "--borrow", world.tsv, "--folds=3", "--method=finemap,finemap-alone"]
     printed = ebtwas("run", *options, "--out", whole := tmp_path / "whole").stdout
-    assert "Borrowing from outside models and any other tissues helps" in printed
+    assert "Borrowing from external models and any other tissues helps" in printed
     ebtwas("ingest", *options, "--out", run := tmp_path / "shards")
     for command in ("filter", "prior"):
         ebtwas(command, run)

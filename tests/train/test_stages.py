@@ -134,6 +134,7 @@ def test_cross_validation_equals_refitting_each_fold_by_hand(cohort, scheme, onc
         )
 
 
+@pytest.mark.slow
 def test_no_fold_sees_its_held_out_expression(cohort, monkeypatch):
     """Scrambling one fold's donors must leave that fold's prior, SNPs and weights exactly as they were."""
     names = ["finemap", "enet", "utmost", "lls", "ls"]
@@ -244,6 +245,7 @@ def test_own_gene_snp_list_and_gene_list(cohort):
 
 @pytest.mark.parametrize("preset", ["paper", "stepwise", "finemap"])
 @settings(max_examples=3)
+@pytest.mark.slow
 @given(seed=st.integers(0, 99))
 def test_order_alleles_and_units_do_not_matter(tmp_path_factory, preset, seed):
     cohort, rng = Cohort(tmp_path_factory.mktemp("order"), seed=seed), np.random.default_rng(seed)

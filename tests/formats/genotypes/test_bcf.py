@@ -44,6 +44,7 @@ def test_a_negative_quality_is_read(header_and_record, tmp_path):
     assert variants.r2[0] == -1 and dosage[0] == pytest.approx(DOSAGES)
 
 
+@pytest.mark.slow
 def test_no_damaged_record_is_read_otherwise_than_by_bcftools(header_and_record, tmp_path):
     """We may refuse more. What we accept, bcftools must, and its text must give the same variant."""
     header, record = header_and_record

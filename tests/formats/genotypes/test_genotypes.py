@@ -114,6 +114,7 @@ def imputed_records(draw):
 
 
 @pytest.mark.parametrize("kind", ["vcf", "bcf"])
+@pytest.mark.slow
 @given(st.lists(imputed_records(), min_size=1, max_size=8), st.booleans())
 def test_any_format_is_read_as_cyvcf2_reads_it(tmp_path_factory, kind, records, use_ds):
     sites = [("1", at + 1, f"rs{at}", "A", *record) for at, record in enumerate(records)]

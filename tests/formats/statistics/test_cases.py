@@ -66,6 +66,7 @@ def run_script(script):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow
 def test_the_case_gives_its_right_result(name, tmp_path, monkeypatch):
     need(CASES)
     for path in (CASES / name).iterdir():

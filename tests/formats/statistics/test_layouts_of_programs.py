@@ -39,6 +39,7 @@ def test_each_declared_layout_is_known_and_read(layout, tmp_path):
 @given(
     st.sampled_from([*GWAS_HEADERS, *EQTL_HEADERS]), st.integers(0, 9999), st.sampled_from("\t ,"), st.integers(0, 2)
 )
+@pytest.mark.slow
 def test_shuffled_or_lacking_columns_give_the_same_z_or_a_refusal(tmp_path, name, seed, sep, n_lacking):
     rng, rows = np.random.default_rng(seed), study(seed)
     columns = (GWAS_HEADERS | EQTL_HEADERS)[name].split()

@@ -360,6 +360,7 @@ def test_export_replaces_only_its_own_earlier_output(simulated_run, tmp_path):
     assert (tmp_path / "here/Tissue_01.db").exists() and (tmp_path / "db/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_fusion_files_do_not_depend_on_jobs(simulated_run, tmp_path):
     contents = []
     for jobs in (1, 2):
