@@ -47,7 +47,12 @@ class AssociationResult:
     @cached_property
     def loci(self) -> pd.DataFrame:
         """A row for each independent signal. It is empty if the loci were not fine-mapped."""
-        return self._association.locus_table()
+        return with_p_values(self._association.locus_table())
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        """A row for each gene at each locus, the likeliest first. It is empty if the loci were not fine-mapped."""
+        return self._association.candidate_table()
 
     def summary(self, most: int = 10) -> str:
         """What the command prints, with up to `most` rows in each list."""
@@ -93,7 +98,7 @@ def associate(
             gene_id, tissue, chrom, pos, ref, alt and weight, which is per ALT allele.
         gwas: The summary statistics, in one file or several, or a DataFrame with the columns of such a file.
         reference: Genotypes to take LD from. The default is the run's own, or PredictDB's covariances.
-        gtf: A gene annotation.
+        gtf: A gene annotation in the genome build of the LD, which adds the genes without a model to the loci.
         gwas_h2: The trait's SNP heritability, or "auto", to correct polygenic inflation.
         gwas_n: The GWAS's sample size, in place of its median.
         method: Which of a run's methods to use. The default is its first.

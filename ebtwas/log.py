@@ -41,6 +41,16 @@ def on_terminal() -> Iterator[None]:
         LOGGER.propagate = propagate
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """For work that repeats what the log already has."""
+    was_disabled, LOGGER.disabled = LOGGER.disabled, True
+    try:
+        yield
+    finally:
+        LOGGER.disabled = was_disabled
+
+
 def is_on_terminal() -> bool:
     return _TERMINAL in LOGGER.handlers
 

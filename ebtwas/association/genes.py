@@ -8,23 +8,27 @@ import pandas as pd
 
 from ebtwas.arrays import Array
 from ebtwas.formats.names import chromosome_key
-from ebtwas.formats.tables.annotation import Annotation
+from ebtwas.formats.tables.annotation import AnnotatedGene, Annotation
 from ebtwas.models.interface import Models
 from ebtwas.stats.association.eqtl_support import Support, is_trusted
 from ebtwas.stats.association.significance import adjusted, cauchy_combination
 
-TEST_COLUMNS = "log_p best_tissue best_z best_pair n_tissues n_tested coverage status reason eqtl n_eqtl_tissues signs"
+TEST_COLUMNS = (
+    "log_p best_tissue best_z best_pair z_raw n_tissues n_tested coverage status reason eqtl n_eqtl_tissues signs"
+)
 SUPPORT_NAMES = np.array([support.name.lower() for support in Support], object)
-MOST_TSS_DISTANCE = 200_000  # bases. Most genes have their largest weight within a quarter of this.
+# In one genome build, the median gene has its TSS, and its largest weight, far nearer an end of its body than these.
+MOST_TSS_DISTANCE, MOST_WEIGHT_DISTANCE = 20_000, 200_000
 LEAST_COMPARED = 5  # genes, for that median to say anything
 CLEAR_Z = 2.0  # A smaller z-score has no sign to speak of.
 TIE_DECIMALS = 6  # Tissues whose z differ only by rounding error tie, and the first is called the best.
 
 
 def describe_genes(gene_ids: list[str], models: Models, annotation: Annotation | None) -> tuple[pd.DataFrame, str]:
-    """A table with gene_id, gene_name, chrom, pos and is_tss, and any warning.
+    """A table with gene_id, gene_name, chrom, pos, is_tss and annotated, and any warning.
 
-    A gene whose variants have only rsIDs has no chrom, and a pos of 0.
+    `annotated` is the gene's place in `Annotation.genes`, or -1. A gene whose variants have only rsIDs has no chrom,
+    and one whose place in the LD's genome build is not known has a pos of 0.
     """
     names = []
     for gene_id in gene_ids:
@@ -32,31 +36,40 @@ def describe_genes(gene_ids: list[str], models: Models, annotation: Annotation |
         names.append(annotated or models.gene_names.get(gene_id) or gene_id)
     places = models.gene_positions().loc[gene_ids].reset_index(drop=True)
     places.loc[places["chrom"] == "", ["chrom", "pos"]] = None, 0
-    genes = pd.DataFrame({"gene_id": gene_ids, "gene_name": names}).join(places)
-    return _with_annotated_tss(genes, annotation) if annotation else (genes, "")
+    genes = pd.DataFrame({"gene_id": gene_ids, "gene_name": names, "annotated": -1}).join(places)
+    return _with_annotated_places(genes, annotation) if annotation else (genes, "")
 
 
-def _with_annotated_tss(genes: pd.DataFrame, annotation: Annotation) -> tuple[pd.DataFrame, str]:
+def _with_annotated_places(genes: pd.DataFrame, annotation: Annotation) -> tuple[pd.DataFrame, str]:
     """Where the models do not know a gene's TSS, the annotation's takes the place of its largest weight."""
-    tss = pd.Series(np.nan, genes.index)
-    for gene in genes[genes["pos"] > 0].itertuples():
-        found = annotation.locus(gene.gene_id)
-        if found and chromosome_key(found.chrom) == chromosome_key(gene.chrom):
-            tss[gene.Index] = found.start
-    is_taken = tss.notna() & ~genes["is_tss"]
-    distance = (tss - genes["pos"])[is_taken].abs()
-    if len(distance) >= LEAST_COMPARED and distance.median() > MOST_TSS_DISTANCE:
-        return genes, (
-            f"{annotation.path} seems to be of another genome build than the LD: its genes lie a median of "
-            f"{distance.median() / 1000:,.0f} kb from their largest weights. Only its names are used."
-        )
-    return genes.assign(pos=tss.where(is_taken, genes["pos"]).astype(int), is_tss=genes["is_tss"] | is_taken), ""
+    numbers = genes["gene_id"].map(annotation.number)
+    numbers = numbers[numbers >= 0]
+    found = pd.DataFrame([annotation.genes[at] for at in numbers], numbers.index, AnnotatedGene._fields)
+    ours = genes.loc[found.index]
+    is_same = ours["chrom"].map(chromosome_key, na_action="ignore") == found["chrom"].map(chromosome_key)
+    from_an_end = np.minimum((ours["pos"] - found["start"]).abs(), (ours["pos"] - found["end"]).abs())
+    for is_tss, most in ((True, MOST_TSS_DISTANCE), (False, MOST_WEIGHT_DISTANCE)):
+        distance = from_an_end[is_same & (ours["pos"] > 0) & (ours["is_tss"] == is_tss)]
+        if len(distance) >= LEAST_COMPARED and distance.median() > most:
+            return genes, (
+                f"{annotation.path} seems to be of another genome build than the LD: its genes lie a median of "
+                f"{distance.median() / 1000:,.0f} kb from where the models put them. Only its names are used."
+            )
+    is_moved = genes.index.isin(found.index) & ~genes["is_tss"]
+    found = found.assign(chrom=ours["chrom"].where(is_same, found["chrom"])).reindex(genes.index)
+    located = genes.assign(
+        annotated=numbers.reindex(genes.index, fill_value=-1),
+        chrom=genes["chrom"].mask(is_moved, found["chrom"]),
+        pos=genes["pos"].mask(is_moved, found["tss"]).astype(int),
+        is_tss=genes["is_tss"] | is_moved,
+    )
+    return located, ""
 
 
 def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float) -> pd.DataFrame:
     """Each gene's TEST_COLUMNS and adjusted p-values, in the order in which `pairs` numbers the genes."""
     log_p = pairs["log_p"].to_numpy()
-    z = pairs["z"].to_numpy()
+    z, z_raw = pairs["z"].to_numpy(), pairs["z_raw"].to_numpy()
     coverage = pairs["coverage"].to_numpy()
     tissue = pairs["tissue"].to_numpy()
     support = pairs["eqtl"].to_numpy(int)
@@ -81,6 +94,7 @@ def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float
             row["best_tissue"] = tissues[tissue[best]]
             row["best_z"] = z[best]
             row["best_pair"] = best
+            row["z_raw"] = z_raw[best]
             row["status"] = "ok"
             row["reason"] = f"tested in {len(tested)} of {n_tissues} tissues"
         elif coverage[start:stop].any():

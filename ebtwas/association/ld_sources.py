@@ -3,7 +3,7 @@
 Each puts a gene's models on the variants that a GWAS has. That depends on which they are, and not on their z-scores.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -59,9 +59,11 @@ class PanelLd:
         """The models' variants, for a GWAS that gives only their IDs."""
         return self.harmonised.models.sites
 
-    def over_genes(self, z: Array, measure: Callable[[UsableModel], Measured]) -> Iterator[Measured]:
+    def over_genes(
+        self, z: Array, measure: Callable[[UsableModel], Measured], only: Set[str] | None
+    ) -> Iterator[Measured]:
         work = partial(_in_panel, measure=measure, with_phi=self.with_phi)
-        return over_genes(LABEL, self.harmonised, z, work, self.jobs, with_phi=self.with_phi)
+        return over_genes(LABEL, self.harmonised, z, work, self.jobs, with_phi=self.with_phi, only=only)
 
 
 def _in_panel(region: RegionLd, gene: Proxied, measure: Callable[[UsableModel], Measured], with_phi: bool) -> Measured:
@@ -90,8 +92,11 @@ class CovarianceLd:
     covariances: SnpCovariances
     genotypes: None = None
 
-    def over_genes(self, z: Array, measure: Callable[[UsableModel], Measured]) -> Iterator[Measured]:
-        return (measure(self._usable(model, z)) for model in self.harmonised.models.as_listed())
+    def over_genes(
+        self, z: Array, measure: Callable[[UsableModel], Measured], only: Set[str] | None
+    ) -> Iterator[Measured]:
+        models = (model for model in self.harmonised.models.as_listed() if only is None or model.gene_id in only)
+        return (measure(self._usable(model, z)) for model in models)
 
     def _usable(self, model: GeneModel, z: Array) -> UsableModel:
         covariances, gene_phi = self.covariances.of(model.gene_id, model.tissues, model.variants)
@@ -131,7 +136,7 @@ def open_ld(models: Models, setup: Setup, jobs: int, *, with_phi: bool) -> Itera
             match = match_alleles(index.genome.sites(sites), index.sites)
             yield CovarianceLd(Harmonised(models, index, match.found, match.swapped), sites, covariances)
         return
-    if setup.covariance:
-        raise InputError("--covariance is for PredictDB models without --reference. Leave it out.")
+    if setup.covariance and not models.may_have_covariances:
+        raise InputError("--covariance is for PredictDB models alone. Leave it out.")
     with with_ld(LABEL, models, setup.reference, jobs, setup.rsid_map) as harmonised:
         yield PanelLd(harmonised, with_phi, jobs)

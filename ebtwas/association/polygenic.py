@@ -57,6 +57,12 @@ def _given(panel: Panel | None, h2: float | None, n: float) -> Correction:
 
 def _estimated(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
     """By LD score regression. The sample size `n` may be NaN, since it only serves to report h2."""
+    megabases = covered_megabases(panel.sites.locus[~np.isnan(z)])
+    if megabases < LEAST_MEGABASES:
+        return Correction(
+            warning=f"--gwas-h2 auto has at most {megabases:g} Mb to learn from, where the loci themselves would pass "
+            f"for inflation. So z is not corrected. Give {LEAST_MEGABASES} Mb or more, or the heritability as a number."
+        )
     tasks = (
         (
             panel[np.arange(region.first, region.last)],
@@ -76,14 +82,7 @@ def _estimated(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
     note = (
         f"Corrected for {estimate}, as LD score regression finds for the genotypes' {panel.n_common:,} common variants."
     )
-    megabases = covered_megabases(panel.sites.locus[~np.isnan(z)])
-    warning = ""
-    if megabases < LEAST_MEGABASES:
-        warning = (
-            f"--gwas-h2 auto has at most {megabases:g} Mb to learn from, so the loci themselves pass for inflation and "
-            "the correction may be far too strong. Give more of the genome, or the heritability as a number."
-        )
-    return Correction(n_times_h2, note, warning)
+    return Correction(n_times_h2, note)
 
 
 def _sample(panel: Panel, z: Array, start: int, stop: int) -> Array:

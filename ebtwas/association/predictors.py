@@ -7,6 +7,9 @@ from typing import BinaryIO
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.ld.regions import MARGIN
+
+DISTANT_WEIGHT = 0.2  # of a model's largest. A SNP with less cannot make a signal of its own from the gene's effect.
 
 
 @dataclass(frozen=True)
@@ -23,18 +26,26 @@ class Predictors:
         scaled = self.weights / np.linalg.norm(self.weights, axis=1, keepdims=True)
         return int(self.rows[np.abs(scaled).sum(axis=0).argmax()])
 
+    def distant_rows(self, loci: Array) -> Array:
+        """The rows with much weight that lie beyond a region's margin from the anchor. `loci` are the panel's."""
+        is_far = np.abs(loci[self.rows] - loci[self.anchor]) > MARGIN
+        size = np.abs(self.weights)
+        return self.rows[is_far & (size >= DISTANT_WEIGHT * size.max(axis=1, keepdims=True)).any(axis=0)]
+
 
 class PredictorStore:
     """Genes may come in any order, and a genome's predictors would take gigabytes. All are added before any is read."""
 
-    def __init__(self, scratch: BinaryIO) -> None:
+    def __init__(self, scratch: BinaryIO, loci: Array) -> None:
+        """`loci` are those of the panel's variants."""
         scratch.seek(0)
         self._scratch = scratch
-        self._anchors: list[int] = []
+        self._loci = loci
+        self._marks: list[tuple[int, int]] = []  # a gene's number, and a row at which it competes
         self._places: list[tuple[int, int, int]] = []  # each gene's offset, and its numbers of pairs and of rows
 
     def add(self, gene: Predictors) -> None:
-        self._anchors.append(gene.anchor)
+        self._marks += [(len(self._places), row) for row in (gene.anchor, *gene.distant_rows(self._loci))]
         self._places.append((self._scratch.tell(), len(gene.pairs), len(gene.rows)))
         self._scratch.write(np.concatenate([gene.pairs, gene.rows, gene.weights.ravel()], dtype=float).tobytes())
 
@@ -48,6 +59,6 @@ class PredictorStore:
         return (self._read(*place) for place in self._places)
 
     def between(self, first: int, last: int) -> list[Predictors]:
-        """The genes whose anchors lie in these rows of the panel."""
-        anchors = np.array(self._anchors)
-        return [self._read(*self._places[at]) for at in np.flatnonzero((anchors >= first) & (anchors < last))]
+        """The genes with an anchor, or a distant SNP, in these rows of the panel."""
+        genes, rows = np.array(self._marks, int).reshape(-1, 2).T
+        return [self._read(*self._places[at]) for at in np.unique(genes[(rows >= first) & (rows < last)])]

@@ -15,8 +15,9 @@ import pandas as pd
 from ebtwas.association.genes import SUPPORT_NAMES
 from ebtwas.association.loci.fine_mapping import MappedLoci
 from ebtwas.association.loci.locus import locus_table
+from ebtwas.association.loci.ranking import CANDIDATE_COLUMNS, describe_loci
 
-P_COLUMNS = {"log_p": "pval", "log_bonferroni": "bonferroni", "log_fdr": "fdr"}
+P_COLUMNS = {"log_p": "pval", "log_bonferroni": "bonferroni", "log_fdr": "fdr", "lead_log_p": "lead_pval"}
 # A release may add columns at the end of these.
 GENE_COLUMNS = (
     "gene_id gene_name chrom pos log_p log_bonferroni log_fdr best_tissue best_z n_tissues n_tested coverage status "
@@ -24,7 +25,7 @@ GENE_COLUMNS = (
 )
 PAIR_COLUMNS = (
     "gene_id tissue z log_p z_raw coverage log_bonferroni log_fdr status phi n_snps n_absent n_used cv_r2 cv_pval pip "
-    "eqtl eqtl_z"
+    "eqtl eqtl_z ld"
 )
 LEVEL = 0.05  # The conventional level of significance, which the terminal and the page also name in words.
 
@@ -37,6 +38,7 @@ class Account:
     models: Path
     method: str
     min_coverage: float
+    has_reference: bool
     has_proxies: bool  # Without a panel, the SNPs that the GWAS lacks are dropped.
     row_counts: Mapping[str, int]  # what became of the GWAS's rows
     variant_counts: Mapping[str, int]  # what became of the models' variants
@@ -66,12 +68,21 @@ class Association:
             gene_id=self.genes["gene_id"].to_numpy()[pairs["gene"]],
             tissue=np.array(self.tissues, object)[pairs["tissue"]],
             status=np.where(pairs["z"].isna(), "skipped", "ok"),
+            ld=np.where(pairs["has_own_ld"], "models", "reference"),
             eqtl=SUPPORT_NAMES[pairs["eqtl"].to_numpy(int)],
         )
         return named[PAIR_COLUMNS.split()].astype(dict.fromkeys(["n_snps", "n_absent", "n_used"], int))
 
     def locus_table(self) -> pd.DataFrame:
-        return locus_table(self.mapped.loci if self.mapped else [], self.genes)
+        loci = self.mapped.loci if self.mapped else []
+        return locus_table(loci, self.genes).join(describe_loci(loci, self._candidates))
+
+    def candidate_table(self) -> pd.DataFrame:
+        return self._candidates[CANDIDATE_COLUMNS.split()]
+
+    @property
+    def _candidates(self) -> pd.DataFrame:
+        return self.mapped.candidates if self.mapped else pd.DataFrame(columns=CANDIDATE_COLUMNS.split())
 
 
 def with_p_values(table: pd.DataFrame, convert: Callable[[pd.Series], Any] = np.exp) -> pd.DataFrame:

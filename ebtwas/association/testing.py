@@ -1,6 +1,6 @@
 """Test each model against a GWAS. A **pair** is a gene in one tissue, and so has one model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import replace
 from functools import partial
 from typing import BinaryIO, NamedTuple
@@ -34,18 +34,20 @@ class Tester:
         self._scratch = scratch
         self._measure = partial(_measure, min_coverage=min_coverage, n_tissues=len(self._models.tissues))
         self._absent: Array | None = None
-        self.predictors = PredictorStore(scratch)
+        self._only: Set[str] | None = None
+        self.predictors = PredictorStore(scratch, ld.harmonised.panel.sites.locus)
 
-    def test(self, gwas_z: Array) -> tuple[pd.DataFrame, list[str]]:
+    def test(self, gwas_z: Array, only: Set[str] | None = None) -> tuple[pd.DataFrame, list[str]]:
         """A table of pairs with MEASURES and `z_raw`, and the IDs of the genes. Pairs name gene and tissue by number.
 
-        `gwas_z` has an entry for each variant of the LD source, which is NaN where the GWAS lacks it.
+        `gwas_z` has an entry for each variant of the LD source, which is NaN where the GWAS lacks it. `only`
+        may name the genes to test.
         """
-        if self._absent is None or not np.array_equal(np.isnan(gwas_z), self._absent):
+        if self._absent is None or only != self._only or not np.array_equal(np.isnan(gwas_z), self._absent):
             self._absent = None  # in case this is interrupted
-            self.predictors = PredictorStore(self._scratch)
-            self._pairs, self._gene_ids = self._gather(self._ld.over_genes(gwas_z, self._measure))
-            self._absent = np.isnan(gwas_z)
+            self.predictors = PredictorStore(self._scratch, self._ld.harmonised.panel.sites.locus)
+            self._pairs, self._gene_ids = self._gather(self._ld.over_genes(gwas_z, self._measure, only))
+            self._absent, self._only = np.isnan(gwas_z), only
         z = np.full(len(self._pairs), np.nan)
         for gene in self.predictors:
             z[gene.pairs] = gene.weights @ gwas_z[gene.rows]

@@ -20,18 +20,22 @@ HUMAN_AUTOSOMES = 22
 
 
 class RegionLd:
-    def __init__(self, panel: Panel, z: Array, rows: Array | None = None) -> None:
-        """`z` is NaN for the variants that are absent. `rows` are those of the whole panel that it has."""
+    def __init__(self, panel: Panel, z: Array, rows: Array | None = None, most_donors: int = 0) -> None:
+        """`z` is NaN for the variants that are absent. `rows` are those of the whole panel that it has.
+
+        `most_donors` may ask for LD from more than LD_DONORS.
+        """
         self.rows = np.arange(len(panel)) if rows is None else rows
         self.panel = panel
         self.z = z
+        self._most_donors = max(most_donors, LD_DONORS)
         self.present = ~np.isnan(z)
 
     @cached_property
     def ld_donors(self) -> Array | slice:
-        if self.panel.n_donors <= LD_DONORS:
+        if self.panel.n_donors <= self._most_donors:
             return slice(None)
-        return sample_donors(self.dosage(ordering_snps(len(self.z))), LD_DONORS)
+        return sample_donors(self.dosage(ordering_snps(len(self.z))), self._most_donors)
 
     @cached_property
     def variants(self) -> pa.Table:
@@ -46,12 +50,17 @@ class RegionLd:
     @cached_property
     def unit(self) -> Array:
         """Rows x the donors that LD is taken from, centred and at unit length."""
+        return self.unit_below(0)
+
+    def unit_below(self, n_spare: int) -> Array:
+        """A new `unit`, below so many rows that are left for the caller to fill."""
         n_donors = self.panel.n_donors
-        unit = np.empty((len(self.z), len(np.arange(n_donors)[self.ld_donors])), np.float32)
+        whole = np.empty((n_spare + len(self.z), len(np.arange(n_donors)[self.ld_donors])), np.float32)
+        unit = whole[n_spare:]
         for start in range(0, len(unit), UNPACKED_VARIANTS):
             dosage = dosages(self.variants.slice(start, UNPACKED_VARIANTS), n_donors, np.float32)
             unit[start : start + UNPACKED_VARIANTS] = unit_rows(dosage.T[:, self.ld_donors])
-        return unit
+        return whole
 
     def around(self, rows: Array, distance: int) -> Array:
         return near(self.panel.sites.locus, self.panel.sites.locus[rows], distance)

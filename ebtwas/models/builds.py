@@ -43,7 +43,8 @@ def onto_build(
     )
     uses_rsids = n_by_rsid > BY_RSID_FACTOR * n_by_position
     _say_how(label, models, panel, uses_rsids, is_found=n_by_position + n_by_rsid > 0)
-    n_unnamed = len(np.unique(models.site[uses_rsids[models.tissue] & (by_rsid[models.site] < 0)]))
+    is_unnamed = (by_rsid < 0) & ((by_position >= 0) | (sites["pos"].to_numpy() == 0))  # on the panel's chromosomes
+    n_unnamed = len(np.unique(models.site[uses_rsids[models.tissue] & is_unnamed[models.site]]))
     log.say_counts(label, {"model variants have an rsID that neither the genotypes nor any --rsid-map has": n_unnamed})
 
     # Each site gets a copy at its rsID's place, for the tissues that go by rsID. Unused ones are then dropped.

@@ -71,8 +71,10 @@ def harmonise(
     if (ours.locus < 0).all():
         raise no_common_chromosome(str(panel.path), list(panel.genome.names.values()), str(models.path), chromosomes)
     match = match_alleles(ours, panel.sites, unusable=(np.isnan(panel.sites.af), Outcome.UNCALLED))
-    log.say_counts(label, {f"model variants {words}": count for words, count in match.counts(panel_name).most_common()})
     is_expected = ours.locus >= 0
+    counts = match.counts(panel_name, np.flatnonzero(is_expected))
+    counts[f"lie on chromosomes that the {panel_name} lacks"] = int((~is_expected).sum())
+    log.say_counts(label, {f"model variants {words}": count for words, count in counts.most_common()})
     # A reference may be of one region. `predict` reads a cohort only at the models' positions, so it cannot tell.
     if panel_name == "reference" and len(panel.sites.locus):
         is_in_region = (ours.locus >= panel.sites.locus.min()) & (ours.locus <= panel.sites.locus.max())

@@ -69,6 +69,7 @@ class Models(ABC):
     caveat = ""  # why the scores must be read with care, if they must
     validation: Mapping[str, str] = MappingProxyType({})  # by tissue: how the scores were made
     may_be_of_another_build = False  # than the genotypes that they meet. Their rsIDs must then be looked up too.
+    may_have_covariances = False
     are_per_allele = True  # Otherwise some weights are per SD of genotype, until they are harmonised with a panel.
 
     @property

@@ -38,7 +38,7 @@ class PublishedModels(Models):
         self.caveat = " ".join(dict.fromkeys(f"{source.path}: {source.caveat}" for source in sources if source.caveat))
         self.validation = {source.name: source.validation for source in sources if source.validation}
         self._files = [source.path for source in sources]
-        self._programs = [source.program for source in sources]
+        self.may_have_covariances = all(source.program == "PredictDB" for source in sources)
         self._is_per_sd = np.array([source.is_per_sd for source in sources])
         self.are_per_allele = not self._is_per_sd.any()
         self._left_out: Counter[str] = sum((Counter(source.left_out) for source in sources), Counter())
@@ -133,7 +133,7 @@ class PublishedModels(Models):
         return moved, is_vouched_for
 
     def snp_covariances(self, given: Path | None) -> SnpCovariances | None:
-        if set(self._programs) != {"PredictDB"}:
+        if not self.may_have_covariances:
             return None
         files = []
         for database in self._files:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,14 +16,14 @@ from ebtwas.formats.programs.chain import Chain
 from ebtwas.formats.statistics.cells import median
 from ebtwas.formats.statistics.gwas import GwasFile, judge_rows, size_note
 from ebtwas.formats.statistics.reader import Reading, Tally, notes_on
-from ebtwas.formats.statistics.sample_sizes import from_few_people
+from ebtwas.formats.statistics.sample_sizes import LEAST_N_SHARE, from_few_people
 from ebtwas.formats.tables.sites import name_keys, rs_numbers
 from ebtwas.variants.alleles import Match, Outcome, match_alleles
 from ebtwas.variants.checks import AlleleEvidence, loss_warnings
 from ebtwas.variants.names import Names
 from ebtwas.variants.overlap import MIN_OVERLAP, Overlap
 from ebtwas.variants.panel import Panel
-from ebtwas.variants.sites import Sites
+from ebtwas.variants.sites import POSITION_BITS, Sites
 
 # What is kept of each row beside its site.
 VALUES = {"z": np.float64, "n": np.float32, "some_af": np.float16, "rsid": np.uint32, "file": np.uint16}
@@ -30,6 +31,7 @@ SAMPLED_IDS = 1000  # of each chunk, to see whether a file has any
 MATCHED_BY_ID = "The GWAS's positions do not fit the models' genome build, so variants are matched by their IDs."
 # Liftover loses a few percent. Far more means that the chain starts from another build than the GWAS's.
 MOST_UNLIFTED = 0.1
+GENOME_WIDE_Z = 5.4513  # p = 5e-8
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,25 @@ class GwasInput:
         return [GwasFile(path, self.reading) for path in self.paths]
 
 
+class StrongRow(NamedTuple):
+    """A genome-wide significant row of the GWAS."""
+
+    locus: int
+    z: float
+    n: float
+    name: str
+
+
 @dataclass(frozen=True)
 class MatchedGwas:
-    """One entry for each variant of the panel."""
+    """The arrays have one entry for each variant of the panel."""
 
     z: Array  # of its ALT; NaN where it is absent
+    sizes: Array  # its sample size, or NaN
     rsids: Array  # the number of the GWAS's rsID, or 0
     match: Match
+    unmatched: list[StrongRow]  # at positions that the panel lacks
+    chromosomes: list[str]  # on which the GWAS has variants
     n: float  # the median sample size, or NaN
     why_no_n: str  # a column that looks like the sample size, and why it is not
     counts: Counter[str]  # of the GWAS's rows
@@ -64,6 +78,7 @@ class _Rows:
     values: dict[str, Array]  # VALUES
     counts: Counter[str]
     overlap: Overlap
+    unmatched: list[StrongRow]
     has_positions_and_ids: bool
     warnings: list[str]
 
@@ -100,7 +115,14 @@ def read_gwas(
     z[usable] = rows.values["z"][found] * np.where(match.swapped[usable], -1, 1)
     rsids = np.zeros(len(panel), np.uint32)
     rsids[usable] = rows.values["rsid"][found]
-    return MatchedGwas(z, rsids, match, n, files[0].size.why_not, +counts, notes, warnings)
+    sizes = np.full(len(panel), np.nan, np.float32)
+    sizes[usable] = rows.values["n"][found]
+    least_size = LEAST_N_SHARE * median(rows.values["n"][found])
+    unmatched = [row for row in rows.unmatched if not row.n < least_size]
+    ours = list(panel.genome.names.values())
+    chromosomes = rows.overlap.chromosomes + [ours[number] for number in np.unique(panel.sites.chromosome[usable])]
+    why_no_n = files[0].size.why_not
+    return MatchedGwas(z, sizes, rsids, match, unmatched, chromosomes, n, why_no_n, +counts, notes, warnings)
 
 
 def _read_and_match(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Names) -> tuple[_Rows, Match]:
@@ -143,6 +165,7 @@ def _collect(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Na
     site_parts = []
     value_parts: dict[str, list[Array]] = {name: [np.empty(0, dtype)] for name, dtype in VALUES.items()}
     has_positions_and_ids = False
+    unmatched: list[StrongRow] = []
     for number, file in enumerate(files):
         for table in file.tables(tallies[number]):
             if chain:
@@ -157,6 +180,7 @@ def _collect(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Na
             hits = overlap.add(table, sites.locus)
             counts["rows dropped: not among the variants that LD is known for"] += len(table) - len(hits)
             site_parts.append(sites[hits])
+            unmatched += _strong_rows(table, sites.locus, hits)
             values = {name: table[name].to_numpy()[hits] for name in ("z", "n", "some_af")}
             rsids = rs_numbers(ids.take(hits))
             values["rsid"] = np.where(rsids < 1 << 32, rsids, 0)
@@ -172,7 +196,15 @@ def _collect(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Na
         )
     counts = sum((tally.counts for tally in tallies), Counter()) + counts
     joined = {name: np.concatenate(value_parts.pop(name)) for name in VALUES}
-    return _Rows(Sites.join(site_parts), joined, counts, overlap, has_positions_and_ids, warnings)
+    return _Rows(Sites.join(site_parts), joined, counts, overlap, unmatched, has_positions_and_ids, warnings)
+
+
+def _strong_rows(table: pa.Table, loci: Array, hits: Array) -> list[StrongRow]:
+    """Of the rows on the panel's chromosomes that are not among `hits`."""
+    is_strong = (np.abs(table["z"].to_numpy()) >= GENOME_WIDE_Z) & (loci > 0) & (loci % (1 << POSITION_BITS) > 0)
+    is_strong[hits] = False
+    rows = zip(loci[is_strong].tolist(), table.filter(is_strong).to_pylist(), strict=True)
+    return [StrongRow(locus, row["z"], row["n"], row["id"] or "{chrom}:{pos}".format(**row)) for locus, row in rows]
 
 
 def _match(panel: Panel, rows: _Rows) -> Match:

@@ -35,6 +35,11 @@ class Overlap:
         self.n_variants = 0
         self.n_nearby = 0  # those in bins that the panel covers
 
+    @property
+    def chromosomes(self) -> list[str]:
+        """Those that the file names."""
+        return list(self._chromosomes)
+
     def add(self, table: pa.Table, loci: Array) -> Array:
         """Of variants with an id, chrom, pos, ref and alt. Return those that lie at a position of the panel."""
         placed = table["chrom"].filter(pa.array(table["pos"].to_numpy() > 0))

@@ -10,6 +10,7 @@ from helpers import ROOT, ebtwas
 from joblib import Parallel
 
 from ebtwas import InputError, associate
+from ebtwas.association import polygenic
 from ebtwas.association.loci import weighing
 from ebtwas.models import proxies
 
@@ -29,7 +30,7 @@ def test_the_call_gives_the_commands_tables_and_touches_nothing(simulated_run, f
     assert sorted([*tmp_path.rglob("*"), *simulated_run.rglob("*")]) == before and frame.equals(given)
     assert capsys.readouterr() == ("", "") and result.summary() == done.stdout.rstrip("\n")
     result.write("call")
-    for name in ("genes", "associations", "loci"):
+    for name in ("genes", "associations", "loci", "candidates"):
         assert (tmp_path / f"call/{name}.tsv").read_text() == (tmp_path / f"cli/{name}.tsv").read_text()
         written, table = pd.read_csv(f"cli/{name}.tsv", sep="\t"), getattr(result, name)
         numbers = [column for column in table.select_dtypes("number") if column != "eqtl_z"]
@@ -70,6 +71,7 @@ def test_bad_input_raises_our_error(simulated_run, frame, options, words):
 
 
 def test_two_workers_agree_with_one(simulated_run, frame, monkeypatch):
+    monkeypatch.setattr(polygenic, "LEAST_MEGABASES", 1)
     expected = associate(simulated_run, frame, gwas_h2="auto")
     monkeypatch.setattr(proxies, "GENES_PER_JOB", 1)
     monkeypatch.setattr(weighing, "REGIONS_PER_JOB", 1)
@@ -77,7 +79,7 @@ def test_two_workers_agree_with_one(simulated_run, frame, monkeypatch):
     monkeypatch.setattr(Parallel, "__call__", lambda pool, tasks: pools.append(pool.n_jobs) or call(pool, tasks))
     result = associate(simulated_run, frame, gwas_h2="auto", jobs=2)
     assert pools == [2, 2, 2]  # the inflation, the test and the loci
-    for name in ("genes", "associations", "loci"):
+    for name in ("genes", "associations", "loci", "candidates"):
         pd.testing.assert_frame_equal(getattr(result, name), getattr(expected, name), check_exact=True)
 
 

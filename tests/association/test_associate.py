@@ -289,7 +289,9 @@ def test_weight_on_variants_that_the_reference_lacks_lowers_coverage(
     lead = rows.loc[rows.weight.abs().idxmax()]
     text = shell("gzip", "-dc", simulated / "genotypes.vcf.gz").stdout
     (tmp_path / "p.vcf").write_text("".join(line for line in text.splitlines(True) if lead.variant_id not in line))
-    assert associate(gwas, "--reference", tmp_path / "p.vcf").coverage[lead.gene_id, lead.tissue] < 0.6
+    ebtwas("export", simulated_run, "--out", exported := tmp_path / "w.tsv")
+    assert associate(gwas, "--reference", tmp_path / "p.vcf", models=exported).coverage[lead.gene_id, lead.tissue] < 0.6
+    assert associate(gwas, "--reference", tmp_path / "p.vcf").coverage[lead.gene_id, lead.tissue] == 1  # by its own LD
 
 
 def test_a_gwas_that_tests_no_gene_is_an_error(gwas, associate, tmp_path):

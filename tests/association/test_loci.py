@@ -8,8 +8,11 @@ import pytest
 from helpers import Cohort, ebtwas, gt, linked_dosages, vcf_text
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import maximum_filter1d
+from scipy.stats import norm
 
-from ebtwas.association.loci import scan
+from ebtwas.association import polygenic
+from ebtwas.association.loci import listing, scan
 from ebtwas.ld.regions import regions
 from ebtwas.stats.association import signals as search
 from ebtwas.variants.sites import Sites
@@ -46,13 +49,14 @@ class World:
         trait = 10 * (self.genetic[CAUSAL] + self.genetic[TWIN] - self.genetic[SPECIFIC])
         self.z = self.unit @ (trait + 12 * (self.unit[DECOY] + self.unit[LONELY]) + rng.normal(size=N_DONORS))
 
-    def associate(self, z, *options, models=None):
+    def associate(self, z, *options, models=None, n=10_000):
         sites, path, self.out = self.cohort.sites, self.cohort.path("gwas.tsv"), self.cohort.path("twas")
-        rows = pd.DataFrame({"chr": 6, "pos": sites.pos, "rsid": sites.id, "EA": "G", "NEA": "A", "z": z, "n": 10_000})
+        rows = pd.DataFrame({"chr": 6, "pos": sites.pos, "rsid": sites.id, "EA": "G", "NEA": "A", "z": z, "n": n})
         rows.dropna().to_csv(path, sep="\t", index=False)
         self.done = ebtwas("associate", models or self.run, "--gwas", path, "--out", self.out, *options)
         self.pairs = pd.read_csv(self.out / "associations.tsv", sep="\t", index_col=[0, 1])
         if "--no-loci" not in options:
+            self.candidates = pd.read_csv(self.out / "candidates.tsv", sep="\t", index_col=[0, 1])
             self.loci = pd.read_csv(self.out / "loci.tsv", sep="\t", index_col=0)
         return pd.read_csv(self.out / "genes.tsv", sep="\t", index_col=0)
 
@@ -79,7 +83,10 @@ def test_causes_are_told_from_bystanders(world, method):
     assert loci.verdict.iloc[-1] == "no gene" and f"rs{LONELY + 1}" in loci.variants.iloc[-1].split(",")
     assert set(loci.genes[genes.locus[TWIN]].split(",")) == {TWIN, OTHER_TWIN}
     np.testing.assert_allclose(world.pairs.pip.groupby("gene_id").sum()[genes.index], genes.pip, atol=1e-5)
-    assert world.done.stdout.index(CAUSAL) < world.done.stdout.index("is one of") < world.done.stdout.index(BYSTANDER)
+    lines = world.done.stdout.splitlines()[2:7]
+    assert [int(line.split()[0]) for line in lines] == list(loci.sort_values("lead_pval").index)
+    assert any(f"{CAUSAL} 1.00 (+)" in line or f"{CAUSAL} 0.99 (+)" in line for line in lines)
+    assert "expression of one of" in world.done.stdout and "not explained by the tested expression" in world.done.stdout
     assert "priors learned" in world.done.stderr
 
 
@@ -138,7 +145,9 @@ def test_one_locus_is_enough(world):
 def test_a_trait_without_signals_has_an_empty_table(world):
     genes = world.associate(world.unit @ np.random.default_rng(1).normal(size=N_DONORS) * 0.8)
     assert (
-        genes.pip.max() < 0.1 and len(world.loci) == 0 and "No gene is more" in (world.out / "report.html").read_text()
+        genes.pip.max() < 0.1
+        and len(world.loci) == 0
+        and "The GWAS has no signal" in (world.out / "report.html").read_text()
     )
 
 
@@ -180,11 +189,17 @@ def test_each_locus_has_a_plot_in_which_its_cause_flattens_the_peak(world):
         if path.get("stroke-linecap"):
             tops[path.get("stroke")] = min(float(dot.split()[1][:-2]) for dot in path.get("d").split("M")[1:])
     _, linked, after = tops.values()
-    assert linked < 80 and after > 200 and f"after taking out {CAUSAL}" in "".join(figure.itertext())
+    assert linked < 95 and after > 200 and f"after taking out {CAUSAL}" in "".join(figure.itertext())
 
 
-def test_auto_finds_the_inflation_of_a_polygenic_trait(world):
+def test_auto_leaves_z_alone_in_a_small_region(world):
+    world.associate(world.z, "--gwas-h2=auto", "--no-loci")
+    assert world.pairs.z.equals(world.pairs.z_raw) and "at most 9 Mb" in world.done.stderr
+
+
+def test_auto_finds_the_inflation_of_a_polygenic_trait(world, monkeypatch):
     """Against the heritability that made the trait."""
+    monkeypatch.setattr(polygenic, "LEAST_MEGABASES", 5)
     rng, estimates = np.random.default_rng(0), []
     # The cohort's chance correlations are no part of the population's LD.
     ld = world.unit @ world.unit.T * (np.abs(np.subtract.outer(*[np.arange(N_VARIANTS)] * 2)) < 30)
@@ -195,7 +210,7 @@ def test_auto_finds_the_inflation_of_a_polygenic_trait(world):
         pairs = world.pairs
         estimates.append((((pairs.z_raw / pairs.z) ** 2 - 1) / pairs.phi / 10_000).median())
     assert np.mean(estimates) == pytest.approx(0.05, rel=0.2)
-    assert "LD score regression" in world.done.stderr and "at most 9 Mb" in world.done.stderr
+    assert "LD score regression" in world.done.stderr
 
 
 @given(st.integers(0, 999), st.integers(1, 3000))
@@ -223,3 +238,77 @@ def test_a_panel_of_one_region_will_do(world):
     ]
     (panel := cohort.path("panel.vcf")).write_text(vcf_text(cohort.donors, records))
     assert world.associate(world.z, "--reference", panel).pip[CAUSAL] > 0.9
+
+
+@pytest.fixture(scope="module")
+def gtf(world):
+    """The modelled genes, and three beside the lonely variant: one around it, one 30 kb on, and a non-coding one."""
+    lonely = START + SPACING * LONELY
+    genes = [(gene, tss, tss + 5000, "+", "protein_coding") for gene, tss in world.cohort.tss.items()]
+    genes += [
+        ("AROUND", lonely - 20_000, lonely + 10_000, "-", "protein_coding"),
+        ("NEXT", lonely + 30_000, lonely + 40_000, "+", "protein_coding"),
+        ("LINC", lonely - 100, lonely + 100, "+", "lncRNA"),
+    ]
+    line = 'chr6\t.\tgene\t{1}\t{2}\t.\t{3}\t.\tgene_id "{0}"; gene_type "{4}";\n'
+    (path := world.cohort.path("genes.gtf")).write_text("".join(line.format(*gene) for gene in genes))
+    return path
+
+
+def test_every_gene_near_a_signal_is_ranked_tested_or_not(world, gtf):
+    genes = world.associate(world.z, "--gtf", gtf)
+    lonely = world.loci[world.loci.lead_variant == f"rs{LONELY + 1}"].iloc[0]
+    assert (lonely.top_gene, lonely.nearest_gene, lonely.untested_genes) == ("AROUND", "AROUND", "AROUND,NEXT,LINC")
+    assert lonely.lead_pval == pytest.approx(2 * norm.sf(world.z[LONELY]), rel=1e-4)
+    found = world.candidates.loc[lonely.name]
+    odds = np.array([2**-0.4, 4**-0.8 * 4**-0.4, 0.01 * 1.01**-0.4, 0.01])  # the last is of the genes not listed
+    np.testing.assert_allclose(found.probability[["AROUND", "NEXT"]], odds[:2] / odds.sum(), atol=0.003)
+    assert list(found.distance[:2]) == [0, 30_000] and set(found.model) == {"no model"}
+
+    causal = world.candidates.loc[genes.locus[CAUSAL], CAUSAL]
+    assert causal.model == "tested" and causal.probability >= causal.via_expression > 0.9
+    assert world.candidates.probability.groupby("locus").sum().max() <= 1.001
+    plot = (world.out / f"loci/{lonely.name}.svg").read_text()
+    assert "← AROUND" in plot and f"NEXT {found.probability.NEXT:.2f} →" in plot and "--gtf" not in world.done.stderr
+    world.associate(world.z)
+    assert "A --gtf" in world.done.stderr
+
+
+def test_a_signal_is_ranked_where_no_gene_can_be_tested(world, gtf):
+    genes = world.associate(np.where(np.arange(N_VARIANTS) > 1300, world.z, np.nan), "--gtf", gtf)
+    assert (genes.status == "skipped").all() and list(world.loci.top_gene) == ["AROUND"]
+
+
+def panel_without(world, rows):
+    cohort = world.cohort
+    records = [(*site, gt(row)) for site, row in zip(cohort.sites.values, cohort.dosage.values, strict=True)]
+    kept = [record for at, record in enumerate(records) if at not in rows]
+    (panel := cohort.path("panel.vcf")).write_text(vcf_text(cohort.donors, kept))
+    return panel
+
+
+def test_a_panel_that_lacks_a_peak_or_a_model_loses_neither(world, gtf):
+    expected = world.associate(world.z)
+    panel = panel_without(world, {*range(20, 200), *range(1340, 1460)})
+    genes = world.associate(world.z, "--reference", panel, "--gtf", gtf)
+    assert genes.best_z[CAUSAL] == pytest.approx(expected.best_z[CAUSAL]) and np.isnan(genes.pip[CAUSAL])
+    assert set(world.pairs.ld[CAUSAL]) == {"models"} and set(world.pairs.ld[QUIET]) == {"reference"}
+    lonely = world.loci.set_index("lead_variant").loc[f"rs{LONELY + 1}"]
+    assert (lonely.ld_fit, lonely.top_gene) == ("poor", "AROUND") and np.isnan(lonely.probability)
+
+
+def test_a_significant_peak_has_a_locus_even_if_its_signal_seems_to_be_background(world, monkeypatch):
+    monkeypatch.setattr(listing._Weighted, "is_real", False)
+    world.associate(world.z)
+    peaks = np.flatnonzero((np.abs(world.z) == maximum_filter1d(np.abs(world.z), 83)) & (np.abs(world.z) > 5.5))
+    assert len(peaks) == 6 and list(world.loci.lead_pos) == list(START + SPACING * peaks)
+
+
+def test_uneven_sample_sizes_cost_no_call(world):
+    """A meta-analysis of two halves, in which 40% of the variants are from the first alone."""
+    rng = np.random.default_rng(0)
+    half = world.z / np.sqrt(2) + world.unit @ rng.normal(size=N_DONORS) / np.sqrt(2)
+    is_partial = rng.random(N_VARIANTS) < 0.4
+    genes = world.associate(np.where(is_partial, half, world.z), n=np.where(is_partial, 5000, 10_000))
+    assert_sorted_out(world, genes)
+    assert (world.loci.ld_fit == "ok").all() and (world.loci.probability > 0.9).sum() == 5

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from helpers import ROOT, ebtwas, table
 
+from ebtwas.association import polygenic
+
 REFERENCE = "--reference inputs/genotypes.vcf.gz"
 ASSOCIATIONS = {
     "run": "run --gwas-h2 0.05 --gtf inputs/genes.gtf",
@@ -24,7 +26,8 @@ def frozen(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ASSOCIATIONS)
-def test_associations_are_as_released(name, tmp_path):
+def test_associations_are_as_released(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(polygenic, "LEAST_MEGABASES", 0)  # That release took its correction from any region.
     ebtwas("associate", *ASSOCIATIONS[name].split(), "--gwas=inputs/gwas.tsv", "--out=now")
     released = list((tmp_path / "results" / name).iterdir())
     assert len(released) >= 2

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
+from ebtwas.association.loci.listing import list_loci
 from ebtwas.association.loci.locus import (
     GENE_SET,
     LIKELY,
@@ -14,25 +16,39 @@ from ebtwas.association.loci.locus import (
     ONE_GENE,
     UNDECIDED,
     Locus,
-    list_loci,
     locus_of_genes,
 )
+from ebtwas.association.loci.ranking import NO_ANNOTATION, gene_map, rank_genes
 from ebtwas.association.loci.weighing import NEAR_TSS, Weighed, weigh_signals
 from ebtwas.association.predictors import PredictorStore
 from ebtwas.errors import counted
+from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.stats.association.causes import USUAL_RATES, Kind
 from ebtwas.variants.gwas import MatchedGwas
 from ebtwas.variants.panel import Panel
+from ebtwas.variants.sites import Sites
 
 LEAST_SHOWN = 0.5  # the probability of a gene that the terminal and the page lead with
 MOST_POOR_SHARE = 0.15  # of the loci. A panel of the GWAS's own population stays far below.
-HUGE_NOISE = 2.0  # Here the allowance for the panel's error is twice the GWAS's own noise.
 NOTABLE_FACTOR = 1.5  # of a tissue's prior
+
+
+class Tests(NamedTuple):
+    """The models that compete: those that the panel itself could test."""
+
+    tissues: list[str]
+    pairs: pd.DataFrame
+    genes: pd.DataFrame
+    predictors: PredictorStore
 
 
 @dataclass(frozen=True)
 class MappedLoci:
     loci: list[Locus]
+    candidates: pd.DataFrame  # from `rank_genes`
+    all_genes: pd.DataFrame  # from `gene_map`
+    sites: Sites  # of the panel
+    gwas_z: Array  # of each of those
     pair_pip: Array  # for each row of the table of pairs; NaN if it is not tested
     gene_pip: Array
     gene_locus: pd.Series
@@ -49,27 +65,37 @@ class MappedLoci:
         n_called = int((self.gene_pip > LIKELY).sum())
         verdicts = Counter(locus.verdict for locus in self.loci)
         return (
-            f"Likely causal genes, with a probability above {LIKELY}: {n_called:,}. Signals: {len(self.loci):,}, with "
-            f"{verdicts[ONE_GENE]:,} from one gene, {verdicts[GENE_SET]:,} from one of several genes, "
-            f"{verdicts[NO_GENE]:,} from no gene, and {verdicts[UNDECIDED]:,} undecided."
+            f"Genes that are likely causal through their expression (pip > {LIKELY}): {n_called:,}. "
+            f"Signals: {len(self.loci):,}, with {verdicts[ONE_GENE]:,} from one gene, "
+            f"{verdicts[GENE_SET]:,} from one of several genes, "
+            f"{verdicts[NO_GENE]:,} not explained by the tested expression, and {verdicts[UNDECIDED]:,} undecided."
         )
 
 
-def map_loci(
-    panel: Panel,
-    gwas: MatchedGwas,
-    store: PredictorStore,
-    pairs: pd.DataFrame,
-    genes: pd.DataFrame,
-    tissues: list[str],
-    jobs: int,
-) -> MappedLoci:
+def map_loci(panel: Panel, gwas: MatchedGwas, tests: Tests, annotation: Annotation | None, jobs: int) -> MappedLoci:
+    pairs, genes = tests.pairs, tests.genes
     starts = {name: panel.genome.locus(name, 0) for name in genes["chrom"].dropna().unique()}
     tss = genes["chrom"].map(starts).fillna(-1).to_numpy(int) + genes["pos"].to_numpy()
-    weighed = weigh_signals(panel, gwas.z, store, pairs, tss, len(tissues), jobs)
+    weighed = weigh_signals(panel, gwas, tests.predictors, pairs, tss, len(tests.tissues), jobs)
     loci = list_loci(weighed, pairs, genes, panel, gwas)
-    gene_locus = locus_of_genes(loci, weighed.gene_pip, pairs["gene"].to_numpy())
-    return MappedLoci(loci, weighed.pair_pip, weighed.gene_pip, gene_locus, _notes(weighed, tissues), _warnings(loci))
+    all_genes = gene_map(genes, annotation, panel.genome)
+    notes = _notes(weighed, tests.tissues)
+    if n_bare := sum(not locus.is_fine_mapped for locus in loci):
+        notes.append(f"The panel cannot resolve {counted(n_bare, 'peak')}, whose genes are ranked by distance.")
+    if loci and not all_genes["is_annotated"].any():
+        notes.append(NO_ANNOTATION)
+    return MappedLoci(
+        loci=loci,
+        candidates=rank_genes(loci, all_genes, weighed.gene_pip),
+        all_genes=all_genes,
+        sites=panel.sites,
+        gwas_z=gwas.z,
+        pair_pip=weighed.pair_pip,
+        gene_pip=weighed.gene_pip,
+        gene_locus=locus_of_genes(loci, weighed.gene_pip, pairs["gene"].to_numpy()),
+        notes=notes,
+        warnings=_warnings([locus for locus in loci if locus.is_fine_mapped]),
+    )
 
 
 def _caution(gene: pd.Series, loci: list[Locus]) -> str:
@@ -79,7 +105,7 @@ def _caution(gene: pd.Series, loci: list[Locus]) -> str:
     cautions = {
         "LD fits badly": locus and locus.fits_badly,
         "MHC": locus and locus.is_mhc,
-        "beside a huge signal": locus and locus.signal.lead.noise > HUGE_NOISE,
+        "beside a huge signal": locus and locus.is_beside_huge,
         "no clear eQTL": gene.eqtl in ("noise", "borrowed"),
         "tissues differ in sign": gene.signs == "disagree",
         "sign reverses given other signals": any(z * gene.best_z < 0 for z in joint_z),
@@ -111,5 +137,5 @@ def _warnings(loci: list[Locus]) -> list[str]:
     return [
         f"The LD panel fits the GWAS badly at {n_poor:,} of {len(loci):,} loci, so the probabilities are not to be "
         "trusted. The panel may be of another ancestry than the GWAS, and then a --reference of its own is the cure. "
-        "Or the variants differ much in sample size, as in a meta-analysis; then keep the rows near the largest N."
+        "Or the variants differ in sample size, as in a meta-analysis, and the file does not give each one's N."
     ]

@@ -1,15 +1,17 @@
 """One region of the genome: its signals, their candidate causes, and how well the panel fits there."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.association.loci.candidates import RegionCandidates, RegionData
 from ebtwas.association.loci.signal import Causes, ConditionalAnalysis, Conditioned, LdFit, Signal
-from ebtwas.ld.regions import covered_megabases, evenly
+from ebtwas.ld.regions import MARGIN, covered_megabases, evenly
 from ebtwas.stats.association.causes import Kind
-from ebtwas.stats.association.signals import Alternatives, Residuals, Search, residual_inflation
+from ebtwas.stats.association.signals import CANDIDATE_R2, Alternatives, Residuals, Search, residual_inflation
+from ebtwas.variants.gwas import GENOME_WIDE_Z
 
 SAMPLED_PER_MB = 20  # variants whose residuals show the polygenic background
 PLOTTED_DISTANCE = 500_000  # bases on each side of a signal
@@ -42,9 +44,13 @@ def scan(data: RegionData) -> Scan:
     leads = search.find_leads()
     left = search.given(leads)
     ld_scores = region.ld_scores(np.array(leads, int))
+    observed = np.flatnonzero(region.is_observed)
+    parts = search.parts(leads, observed) * np.sign(region.gwas_z[observed])
+    is_explained = (parts == parts.max(axis=0, initial=0)) & (parts.sum(axis=0) >= np.abs(region.gwas_z[observed]) / 2)
+    doubted = _doubted(leads, search, region)
     signals = [
-        _describe(search.alternatives(lead, leads), ld_score, search, region, left)
-        for lead, ld_score in zip(leads, ld_scores.tolist(), strict=True)
+        _describe(search.alternatives(lead, leads), ld_score, observed[own], search, region, left, lead in doubted)
+        for lead, ld_score, own in zip(leads, ld_scores.tolist(), is_explained, strict=True)
     ]
 
     pairs = np.flatnonzero(region.is_core & (region.pair >= 0))
@@ -52,7 +58,7 @@ def scan(data: RegionData) -> Scan:
     kind, weight = region.kind[variants], region.weight[variants]
     # What is left cannot be likely, or it would be a lead; the cap only guards a search that was cut short.
     lbf = np.minimum(left[variants].lbf(max(residual_inflation(left), 1)), -region.candidates.log_prior[variants])
-    observed = np.flatnonzero(region.is_core & region.is_observed)
+    observed = observed[region.is_core[observed]]
     sampled = evenly(observed, SAMPLED_PER_MB * covered_megabases(region.pos[observed]))
     is_core = (data.rows >= data.region.start) & (data.rows < data.region.stop)
     return Scan(
@@ -70,9 +76,27 @@ def scan(data: RegionData) -> Scan:
     )
 
 
+def _doubted(leads: list[int], search: Search, region: RegionCandidates) -> set[int]:
+    """A panel with too much LD makes a signal overshoot at its neighbours, and a second lead then takes that back."""
+    doubted: set[int] = set()
+    z = region.candidates.z
+    for lead, stronger in permutations(leads, 2):
+        r = search.correlations(stronger)[lead]
+        if r**2 > NEIGHBOUR_R2 and 0 < z[lead] / (r * z[stronger]) < 1:
+            doubted |= {lead, stronger}
+    return doubted
+
+
 def _describe(
-    found: Alternatives, ld_score: float, search: Search, region: RegionCandidates, left: Residuals
+    found: Alternatives,
+    ld_score: float,
+    own: Array,
+    search: Search,
+    region: RegionCandidates,
+    left: Residuals,
+    is_doubted: bool,
 ) -> Signal:
+    """`own` are the GWAS's variants whose z it mostly explains."""
     rows = found.candidates
     causes = Causes(
         kind=region.kind[rows],
@@ -87,18 +111,35 @@ def _describe(
     part = np.abs(r * found.evidence.residual / found.evidence.conditional_variance)
     large = np.flatnonzero(part > LARGE_PART)
     explained = dict(zip(region.pair[large].tolist(), part[large].tolist(), strict=True))
-    fit = _ld_fit(found.lead, search, region, left)
-    return Signal(found.evidence, ld_score, causes, fit, _conditional_analysis(found, search, region), explained)
+    return Signal(
+        lead=found.evidence,
+        ld_score=ld_score,
+        causes=causes,
+        strongest=int(region.row[_strongest(found.lead, own, search, region)]),
+        significant=region.row[own[np.abs(region.gwas_z[own]) >= GENOME_WIDE_Z]],
+        fit=_ld_fit(found.lead, search, region, left, is_doubted),
+        conditional=_conditional_analysis(found, search, region),
+        explained=explained,
+    )
 
 
-def _ld_fit(lead: int, search: Search, region: RegionCandidates, left: Residuals) -> LdFit:
+def _strongest(lead: int, own: Array, search: Search, region: RegionCandidates) -> int:
+    """A signal that another one masks explains no variant's z, and then has the one in most LD with it."""
+    is_nearby = region.is_observed & (np.abs(region.pos - region.pos[lead]) <= MARGIN)
+    is_linked = search.correlations(lead)[own] ** 2 > CANDIDATE_R2
+    own = own[is_nearby[own] & (is_linked | (np.abs(region.gwas_z[own]) >= GENOME_WIDE_Z))]
+    if len(own):
+        return int(own[np.abs(region.gwas_z[own]).argmax()])
+    return int(np.argmax(np.abs(search.correlations(lead)) + is_nearby))
+
+
+def _ld_fit(lead: int, search: Search, region: RegionCandidates, left: Residuals, is_doubted: bool) -> LdFit:
     neighbours = np.flatnonzero(region.is_observed & (search.correlations(lead) ** 2 > NEIGHBOUR_R2))
     n_missing = max(LEAST_NEIGHBOURS - len(neighbours), 0)
     mismatch = (np.square(left[neighbours].z()).sum() + n_missing) / (len(neighbours) + n_missing)
     n_removed = int(((region.removed_unit @ region.candidates.unit[lead]) ** 2 > NEIGHBOUR_R2).sum())
-    return LdFit(
-        float(mismatch), search.ld_error, region.imputed.tight_ld_error, len(neighbours) + n_removed, n_removed
-    )
+    tight_ld_error, n_neighbours = region.imputed.tight_ld_error, len(neighbours) + n_removed
+    return LdFit(float(mismatch), search.ld_error, tight_ld_error, n_neighbours, n_removed, is_doubted)
 
 
 def _conditional_analysis(found: Alternatives, search: Search, region: RegionCandidates) -> ConditionalAnalysis:
@@ -120,5 +161,4 @@ def _conditional_analysis(found: Alternatives, search: Search, region: RegionCan
         given_gene = given(int(rows[is_pair][np.argmax(odds[is_pair] * of_best_gene)]))
     if not is_pair.all():
         given_variant = given(int(rows[~is_pair][odds[~is_pair].argmax()]))
-    pos, z = region.pos[nearby].astype(np.int32), region.candidates.z[nearby].astype(np.float32)
-    return ConditionalAnalysis(pos, z, given_gene, given_variant)
+    return ConditionalAnalysis(region.row[nearby].astype(np.int32), given_gene, given_variant)

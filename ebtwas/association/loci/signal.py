@@ -28,6 +28,7 @@ class LdFit:
     tight_ld_error: float
     n_neighbours: int
     n_removed: int  # of those neighbours, as contradicted
+    may_be_ld_error: bool  # whether it and another would be one signal, if their LD were weaker than the panel's
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,9 @@ class Conditioned:
 
 @dataclass(frozen=True)
 class ConditionalAnalysis:
-    """The GWAS's variants around a signal: as they are, and given the likeliest cause of each kind."""
+    """The GWAS's variants around a signal, given the likeliest cause of each kind."""
 
-    pos: Array
-    z: Array
+    rows: Array  # of the panel
     given_gene: Conditioned | None
     given_variant: Conditioned | None
 
@@ -52,6 +52,8 @@ class Signal:
     lead: Residuals  # given the other signals
     ld_score: float  # of the lead
     causes: Causes
+    strongest: int  # the panel's row of the GWAS's strongest variant in it
+    significant: Array  # the rows of the genome-wide significant variants whose z it mostly explains
     fit: LdFit
     conditional: ConditionalAnalysis
     explained: dict[int, float]  # the part of each pair's z that it explains, where that is large

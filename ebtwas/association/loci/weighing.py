@@ -17,6 +17,7 @@ from ebtwas.stats.association.causes import CausePosterior, Kind, SignalCandidat
 from ebtwas.stats.association.eqtl_support import Support, is_trusted
 from ebtwas.stats.association.inflation import ld_score_slope
 from ebtwas.stats.association.signals import TIGHT_LD_NOISE
+from ebtwas.variants.gwas import MatchedGwas
 from ebtwas.variants.indexing import near
 from ebtwas.variants.panel import Panel
 from ebtwas.workers import stream_tasks
@@ -45,13 +46,13 @@ class Weighed:
 
 
 def weigh_signals(
-    panel: Panel, z: Array, store: PredictorStore, pairs: pd.DataFrame, tss: Array, n_tissues: int, jobs: int
+    panel: Panel, gwas: MatchedGwas, store: PredictorStore, pairs: pd.DataFrame, tss: Array, n_tissues: int, jobs: int
 ) -> Weighed:
     """`pairs` has the columns gene, tissue, z_raw and eqtl. `tss` holds the genes' loci."""
     shares = _prior_shares(pairs)
-    parts = list(regions(panel.sites, z))
+    parts = list(regions(panel.sites, gwas.z))
     jobs = max(min(jobs, len(parts) // REGIONS_PER_JOB), 1)
-    tasks = ((task,) for task in _tasks(parts, panel, z, store, shares, tss))
+    tasks = ((task,) for task in _tasks(parts, panel, gwas, store, shares, tss))
     scans = list(log.progress(stream_tasks(scan, tasks, jobs, wave=4 * jobs), "associate", len(parts), "regions"))
     return _settle(scans, pairs, shares, n_tissues)
 
@@ -132,7 +133,7 @@ def _prior_shares(pairs: pd.DataFrame) -> Array:
 
 
 def _tasks(
-    parts: list[Region], panel: Panel, z: Array, store: PredictorStore, shares: Array, tss: Array
+    parts: list[Region], panel: Panel, gwas: MatchedGwas, store: PredictorStore, shares: Array, tss: Array
 ) -> Iterator[RegionData]:
     loci = panel.sites.locus
     kind = np.full(len(panel), Kind.FAR_VARIANT, np.int8)
@@ -142,7 +143,9 @@ def _tasks(
         genes = store.between(part.first, part.last)
         rows = np.unique(np.concatenate([np.arange(part.first, part.last), *(gene.rows for gene in genes)]))
         gene_shares = [shares[gene.pairs] for gene in genes]
-        yield RegionData(part, rows, panel[rows], z[rows], kind[rows], variant_weight, genes, gene_shares)
+        yield RegionData(
+            part, rows, panel[rows], gwas.z[rows], gwas.sizes[rows], kind[rows], variant_weight, genes, gene_shares
+        )
 
 
 def _contrast_inflation(inflation: Array) -> Array:

@@ -1,8 +1,10 @@
 """Gene positions and names, from GTF, GFF3, BED or a table with named columns."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,6 +58,17 @@ class _Feature:
     kind: str = ""
 
 
+class AnnotatedGene(NamedTuple):
+    gene_id: str
+    gene_name: str  # its ID if it has none
+    kind: str
+    chrom: str
+    start: int  # its first and last base, from 1
+    end: int
+    strand: str
+    tss: int
+
+
 class Annotation:
     """Looks genes up by ID, with or without an Ensembl version."""
 
@@ -63,7 +76,9 @@ class Annotation:
         self.path = path
         self._genes: dict[str, _Feature] = {}
         self._conflicts: dict[str, int] = {}
+        self._ids: dict[str, str] = {}  # as they are written
         for gene, feature in _features(path):
+            self._ids.setdefault(without_version(gene), gene)
             self._add(without_version(gene), feature)
         if not self._genes:
             raise InputError(
@@ -94,6 +109,28 @@ class Annotation:
                 "Keep one."
             )
         return self._locus(feature) if feature else None
+
+    @cached_property
+    def genes(self) -> list[AnnotatedGene]:
+        """All of them. One with two positions has the first."""
+        genes = []
+        for key, feature in self._genes.items():
+            start = min(feature.start + 1, feature.end)
+            tss = feature.end if feature.strand == "-" else start
+            gene_id = self._ids[key]
+            place = feature.chrom, start, feature.end, feature.strand, tss
+            genes.append(AnnotatedGene(gene_id, feature.name or gene_id, feature.kind, *place))
+        return genes
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        symbols = Counter(gene.gene_name for gene in self.genes)
+        by_symbol = {gene.gene_name: at for at, gene in enumerate(self.genes) if symbols[gene.gene_name] == 1}
+        return by_symbol | {key: at for at, key in enumerate(self._genes)}
+
+    def number(self, gene: str) -> int:
+        """Its place in `genes`, by its ID or by a symbol that only one gene has; or -1."""
+        return self._numbers.get(without_version(gene), -1)
 
     def name(self, gene: str) -> str | None:
         feature = self._genes.get(without_version(gene))

@@ -31,7 +31,7 @@ def describe(association: Association) -> dict[str, Any]:
         "n_tested": int((genes["status"] == "ok").sum()),
         "n_bonferroni": len(significant),
         "n_fdr": int(is_significant(genes["log_fdr"]).sum()),
-        "top_gene": genes["gene_name"].iloc[0],
+        "top_gene": genes["gene_name"].iloc[0] if genes["status"].iloc[0] == "ok" else None,
         "top_pval": p_text(genes["log_p"].iloc[0], 3),
     }
     hits = significant.head(MOST_KEPT)

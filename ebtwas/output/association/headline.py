@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.association.loci.fine_mapping import MappedLoci
-from ebtwas.association.loci.locus import GENE_SET
 from ebtwas.association.result import Association, is_significant
+from ebtwas.output.association.signals import LEGEND, signal_lines
 from ebtwas.output.association.tables import with_p_text
 from ebtwas.stats.association.significance import log_p_values
 
 
 def headline(association: Association, most: int = 10) -> str:
-    """The likely causal genes, and then those with the smallest p-values."""
+    """The strongest signals with their genes, the likely causal genes, and the smallest p-values."""
     genes, mapped = association.ranked_genes, association.mapped
     tested = genes[genes["status"] == "ok"]
     n_bonferroni = int(is_significant(tested["log_bonferroni"]).sum())
@@ -19,7 +19,7 @@ def headline(association: Association, most: int = 10) -> str:
     columns = ["pval", "fdr", "best_tissue", "best_z"]
     parts = []
     if mapped:
-        parts += _causes(genes, mapped, most)
+        parts += [_signals(association, most), *_causes(association.genes, mapped, most)]
         columns += ["pip", "locus"]
     best = tested.head(most)
     # The combined p is at most a little above the best tissue's, unless a tissue without an eQTL has made it.
@@ -27,28 +27,40 @@ def headline(association: Association, most: int = 10) -> str:
     if is_from_elsewhere.any():
         best = best.assign(caution=np.where(is_from_elsewhere, "p is from a tissue without a clear eQTL", ""))
         columns.append("caution")
-    parts.append("Smallest p-values:\n" + _listing(best, columns))
+    if len(best):
+        parts.append("Smallest p-values:\n" + _listing(best, columns))
     parts.append(
         f"{len(tested):,} genes are tested: {n_bonferroni:,} pass Bonferroni's 0.05, and {n_fdr:,} an FDR of 0.05."
     )
     return "\n\n".join(parts)
 
 
+def _signals(association: Association, most: int) -> str:
+    lines = signal_lines(association)
+    if not lines:
+        return "The GWAS has no signal."
+    rows = [("locus", "lead variant", "position", "p", "likeliest genes", "")]
+    for line in lines[:most]:
+        lead = line.locus.lead
+        remark = line.expression + (f"; not tested: {line.untested}" if line.untested else "")
+        rows.append(
+            (str(line.locus.number), lead.name, f"{line.locus.chrom}:{lead.pos}", line.pval, line.genes, remark)
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    title = f"The {most} strongest of {len(lines):,} signals" if len(lines) > most else "Signals, the strongest first"
+    return f"{title}:\n{table}\n{LEGEND}"
+
+
 def _causes(genes: pd.DataFrame, mapped: MappedLoci, most: int) -> list[str]:
-    parts = []
-    likely = mapped.likely_genes(genes.sort_index()).head(most)
-    if len(likely):
-        columns = ["pip", "locus", "best_tissue", "best_z", "pval"]
-        if likely["caution"].any():
-            columns.append("caution")
-        parts.append("Likeliest causal genes (pip is the probability):\n" + _listing(likely, columns))
-    sets = []
-    for locus in [locus for locus in mapped.loci if locus.verdict == GENE_SET][:most]:
-        members = (f"{genes.at[cause.gene, 'gene_name']} ({cause.probability:.2f})" for cause in locus.genes)
-        sets.append(f"Locus {locus.number} is one of: {', '.join(members)}")
-    if sets:
-        parts.append("\n".join(sets))
-    return [*parts, mapped.summary]
+    likely = mapped.likely_genes(genes).head(most)
+    if len(likely) == 0:
+        return [mapped.summary]
+    columns = ["pip", "locus", "best_tissue", "best_z", "pval"] + ["caution"] * bool(likely["caution"].any())
+    return [
+        "Likeliest causal genes by expression (pip is the probability):\n" + _listing(likely, columns),
+        mapped.summary,
+    ]
 
 
 def _listing(genes: pd.DataFrame, columns: list[str]) -> str:

@@ -11,67 +11,86 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from ebtwas.arrays import Array
-from ebtwas.association.loci.locus import LIKELY, NO_GENE, Locus
+from ebtwas.association.loci.fine_mapping import MappedLoci
+from ebtwas.association.loci.locus import NO_GENE, Locus
+from ebtwas.association.loci.ranking import TESTED
+from ebtwas.association.loci.signal import Conditioned
 from ebtwas.association.result import Association
-from ebtwas.formats.names import chromosome_key
+from ebtwas.output.association.signals import LEAST_NAMED, SignalLine
 from ebtwas.output.figures import short
 from ebtwas.output.pages import render
 from ebtwas.stats.association.significance import log_p_values
 
 # In pixels, from the top left corner.
 LEFT, RIGHT = 62, 740
-GWAS_TOP, GWAS_BOTTOM = 58, 250
-GENES_TOP, GENES_BOTTOM = 276, 346
-LABEL_ROWS, ROW_HEIGHT, LETTER_WIDTH = 5, 13, 6.6
+GWAS_TOP, GWAS_BOTTOM = 72, 262
+GENES_TOP, ROW_HEIGHT, LETTER_WIDTH = 300, 25, 6.6
+FOOT = 24  # for the caption
 GRID = 1.5  # Points closer than this are drawn once.
 GENOME_WIDE = -np.log10(5e-8)
 LEAST_SPAN = 100_000  # bases
 
 
-def locus_svg(association: Association, locus: Locus) -> str:
-    analysis = locus.signal.conditional
-    first = min(analysis.pos.min(initial=locus.start), locus.start - LEAST_SPAN // 2)
-    last = max(analysis.pos.max(initial=locus.end), locus.end + LEAST_SPAN // 2)
+def locus_svg(association: Association, line: SignalLine) -> str:
+    locus, mapped = line.locus, association.mapped
+    assert mapped is not None
+    pos, z = mapped.sites[locus.conditional.rows].pos, mapped.gwas_z[locus.conditional.rows]
+    first = max(min(pos.min(initial=locus.start), min(locus.start, locus.lead.pos) - LEAST_SPAN // 2), 0)
+    last = max(pos.max(initial=locus.end), max(locus.end, locus.lead.pos) + LEAST_SPAN // 2)
 
-    def across(pos: Array | float) -> Array:
+    def across(pos: Array | float) -> Any:
         return LEFT + (np.clip(pos, first, last) - first) / (last - first) * (RIGHT - LEFT)
 
-    with_gene = analysis.given_gene and (locus.verdict != NO_GENE or not analysis.given_variant)
-    conditioned = analysis.given_gene if with_gene else analysis.given_variant
-    assert conditioned is not None
-    before, after = (-log_p_values(z.astype(float)) / np.log(10) for z in (analysis.z, conditioned.z))
-    top = 1.05 * max(before.max(initial=0), after.max(initial=0), GENOME_WIDE + 1)
+    conditioned = _conditioned(locus)
+    before, lead_height = -log_p_values(z) / np.log(10), -locus.lead.log_p / np.log(10)
+    after = -log_p_values(conditioned.z.astype(float)) / np.log(10) if conditioned else np.empty(0)
+    top = 1.05 * max(before.max(initial=lead_height), after.max(initial=0), GENOME_WIDE + 1)
 
     def down(height: Array | float) -> Any:
         return GWAS_BOTTOM - height / top * (GWAS_BOTTOM - GWAS_TOP)
 
-    genes = _shown_genes(association.genes, locus, first, last)
-    x, linked = across(analysis.pos), conditioned.is_linked
+    genes = _shown_genes(mapped, locus, first, last)
+    marks = _gene_marks(genes, across(genes["start"].to_numpy()), across(genes["end"].to_numpy()))
+    bottom = max((mark["y"] + ROW_HEIGHT for mark in marks), default=GENES_TOP - 10)
+    x, linked = across(pos), conditioned.is_linked if conditioned else np.zeros(len(pos), bool)
     values = {
-        "locus": locus,
-        "cause": _cause(association, conditioned.pair),
+        "line": line,
+        "cause": _cause(association, conditioned.pair) if conditioned else "",
+        "lead": {"x": across(locus.lead.pos), "y": down(lead_height)},
         "before": _dots(x[~linked], down(before[~linked])),
         "linked": _dots(x[linked], down(before[linked])),
-        "after": _dots(x, down(after)),
+        "after": _dots(x[: len(after)], down(after)),
         "threshold": down(GENOME_WIDE),
         "x_ticks": [(across(tick * 1e6), f"{tick:g}") for tick in _ticks(first / 1e6, last / 1e6)],
         "y_ticks": [(down(tick), f"{tick:g}") for tick in _ticks(0, top)],
-        "genes": _gene_marks(genes, across(genes["pos"].to_numpy()), first, last),
+        "genes": marks,
+        "has_bodies": genes["is_annotated"].any(),
         "box": {"left": LEFT, "right": RIGHT, "top": GWAS_TOP, "bottom": GWAS_BOTTOM},
-        "track": {"top": GENES_TOP, "bottom": GENES_BOTTOM, "axis": GENES_BOTTOM + ROW_HEIGHT * LABEL_ROWS + 10},
-        "likely": LIKELY,
-        "knows_tss": genes["is_tss"].all(),
+        "track": {"top": min(GENES_TOP - 6, bottom), "bottom": bottom},
+        "height": bottom + FOOT,
     }
     return render("locus.svg", values)
 
 
-def _shown_genes(genes: pd.DataFrame, locus: Locus, first: int, last: int) -> pd.DataFrame:
-    """The tested ones between these positions, and any other that may cause the signal. The likeliest come first."""
-    tested = genes[genes["pip"].notna()]
-    nearby = tested[tested["pos"].between(first, last)]
-    nearby = nearby[nearby["chrom"].map(chromosome_key) == chromosome_key(locus.chrom)]
-    shown = genes.loc[nearby.index.union([cause.gene for cause in locus.genes])]
-    return shown.sort_values(["pip", "log_p"], ascending=[False, True])
+def _conditioned(locus: Locus) -> Conditioned | None:
+    """On the likeliest gene, unless no gene explains the signal."""
+    given_gene, given_variant = locus.conditional.given_gene, locus.conditional.given_variant
+    if locus.verdict == NO_GENE:
+        return given_variant or given_gene
+    return given_gene or given_variant
+
+
+def _shown_genes(mapped: MappedLoci, locus: Locus, first: int, last: int) -> pd.DataFrame:
+    """The likely ones, and all between these positions that are coding or modelled. The likeliest come first."""
+    genes = mapped.all_genes
+    is_here = (genes["chromosome"] == locus.chromosome) & (genes["end"] >= first) & (genes["start"] <= last)
+    candidates = mapped.candidates[mapped.candidates["locus"] == locus.number]
+    likely = candidates[(candidates["probability"] >= LEAST_NAMED) & (candidates["chromosome"] == locus.chromosome)]
+    others = genes[
+        is_here & ((genes["weight"] == 1) | (genes["gene"] >= 0)) & ~genes["gene_id"].isin(likely["gene_id"])
+    ]
+    shown = pd.concat([likely[[*genes, "probability"]], others.sort_values("start").assign(probability=0.0)])
+    return shown.assign(is_beyond=(shown["end"] < first) | (shown["start"] > last))
 
 
 def _cause(association: Association, pair: int) -> str:
@@ -103,22 +122,22 @@ def _dots(x: Array, y: Array) -> str:
     return "".join(f"M{across:g} {down:g}h0" for across, down in points.tolist())
 
 
-def _gene_marks(genes: pd.DataFrame, x: Array, first: int, last: int) -> list[dict[str, Any]]:
-    """The likeliest genes come first, and get the first choice of room for their names."""
-    taken: list[list[tuple[float, float]]] = [[] for _ in range(LABEL_ROWS)]
-    marks = []
-    for gene, across in zip(genes.itertuples(), x.tolist(), strict=True):
-        label = _label(gene.gene_name)
-        if gene.pip >= 0.05:
-            label += f" {gene.pip:.2f}"
-        if not first <= gene.pos <= last:  # Its eQTL lies here, but its TSS beyond the edge.
-            label = f"← {label}" if gene.pos < first else f"{label} →"
+def _gene_marks(genes: pd.DataFrame, starts: Array, ends: Array) -> list[dict[str, Any]]:
+    """Each gene takes the first row with room for its body and its name."""
+    rows: list[list[tuple[float, float]]] = []
+    marks: list[dict[str, Any]] = []
+    for gene, start, end in zip(genes.itertuples(), starts.tolist(), ends.tolist(), strict=True):
+        is_likely = gene.probability >= LEAST_NAMED
+        label = _label(gene.gene_name) + f" {gene.probability:.2f}" * is_likely + " (beyond the edge)" * gene.is_beyond
+        label = {"+": f"{label} →", "-": f"← {label}"}.get(gene.strand, label)
         half = LETTER_WIDTH * len(label) / 2 + 3
-        middle = min(max(across, LEFT + half - 30), RIGHT - half + 15)
-        free = [row for row, spans in enumerate(taken) if all(abs(middle - at) > half + other for at, other in spans)]
-        mark = {"x": across, "y": GENES_BOTTOM - gene.pip * (GENES_BOTTOM - GENES_TOP), "pip": gene.pip, "label": label}
-        if free:
-            taken[free[0]].append((middle, half))
-            mark |= {"label_x": middle, "label_y": GENES_BOTTOM + ROW_HEIGHT * (free[0] + 1) + 3}
-        marks.append(mark)
+        middle = min(max((start + end) / 2, LEFT + half - 50), RIGHT - half + 15)
+        left, right = min(start - 3, middle - half), max(end + 3, middle + half)
+        row = next((at for at, taken in enumerate(rows) if all(right < a or left > b for a, b in taken)), len(rows))
+        if row == len(rows):
+            rows.append([])
+        rows[row].append((left, right))
+        mark = {"left": start, "width": max(end - start, 1.5), "y": GENES_TOP + ROW_HEIGHT * row, "label_x": middle}
+        kind = {"is_first": is_likely and not marks, "is_likely": is_likely, "is_tested": gene.model == TESTED}
+        marks.append(mark | kind | {"label": label})
     return marks

@@ -13,8 +13,10 @@ from scipy.special import betaincinv
 from ebtwas import __version__
 from ebtwas.arrays import Array
 from ebtwas.association.loci.locus import Locus
+from ebtwas.association.losses import ELSEWHERE
 from ebtwas.association.result import LEVEL, Account, Association, is_significant
 from ebtwas.formats.names import chromosome_key
+from ebtwas.output.association.signals import LEGEND, SignalLine
 from ebtwas.output.association.tables import p_text
 from ebtwas.output.figures import plain_axes, short
 from ebtwas.output.pages import embedded, write_html
@@ -35,9 +37,14 @@ LIGHT_BLUE = "#8fb3d1"
 RED = "#b3261e"
 
 
-def write_page(path: Path, association: Association, plots: list[tuple[Locus, str]]) -> None:
+def write_page(path: Path, association: Association, lines: list[SignalLine], plots: list[tuple[Locus, str]]) -> None:
     """`plots` are the loci to show, each with its SVG."""
     genes, pairs, account, mapped = association.ranked_genes, association.pairs, association.account, association.mapped
+    is_counted = association.genes["reason"] != ELSEWHERE
+    genes, pairs = (
+        genes[genes["reason"] != ELSEWHERE],
+        pairs[["z", "n_absent", "coverage", "has_own_ld"]][is_counted.to_numpy()[pairs["gene"]]],
+    )
     tested = genes[genes["status"] == "ok"]
     significant = tested[is_significant(tested["log_fdr"])]
     if len(significant):
@@ -55,6 +62,7 @@ def write_page(path: Path, association: Association, plots: list[tuple[Locus, st
         "warnings": account.warnings,
         "notes": account.notes,
         "n_genes": len(genes),
+        "n_elsewhere": int((~is_counted).sum()),
         "n_tested": len(tested),
         "n_fdr": len(significant),
         "n_bonferroni": int(is_significant(tested["log_bonferroni"]).sum()),
@@ -69,6 +77,8 @@ def write_page(path: Path, association: Association, plots: list[tuple[Locus, st
         "mapped": mapped,
         "likely_genes": mapped.likely_genes(association.genes) if mapped else None,
         "plots": plots,
+        "lines": lines,
+        "legend": LEGEND,
         "names": genes["gene_name"],
     }
     if len(tested):
@@ -85,11 +95,13 @@ def write_page(path: Path, association: Association, plots: list[tuple[Locus, st
 def _count_by_coverage(pairs: pd.DataFrame, account: Account) -> dict[str, int]:
     is_tested = pairs["z"].notna()
     is_whole = is_tested & (pairs["n_absent"] == 0)
-    is_partial = is_tested & ~is_whole
+    has_own_ld = pairs["has_own_ld"] & (account.has_reference)
+    is_partial = is_tested & ~is_whole & ~has_own_ld
     is_well_covered = pairs["coverage"] >= WELL_COVERED
     fate = "moved to proxies" if account.has_proxies else "some SNPs dropped"
     bands = {
-        "whole: every SNP is in the GWAS": is_whole,
+        "whole: every SNP is in the GWAS": is_whole & ~has_own_ld,
+        "tested with the models' own LD, since the panel lacks their SNPs": has_own_ld,
         f"{fate}, with coverage of {WELL_COVERED} or more": is_partial & is_well_covered,
         f"{fate}, with less": is_partial & ~is_well_covered,
         f"not tested: coverage is below {account.min_coverage:g}": ~is_tested,

@@ -23,7 +23,8 @@ def write_tables(association: Association, folder: Path) -> None:
             pairs = with_p_text(association.pair_table(slice(start, start + WRITTEN_ROWS)), P_DIGITS)
             pairs.round(DECIMALS).to_csv(stream, header=start == 0, float_format="%.10g", **AS_TSV)
     if association.mapped:
-        association.locus_table().to_csv(folder / "loci.tsv", float_format="%.4f", **AS_TSV)
+        with_p_text(association.locus_table(), P_DIGITS).to_csv(folder / "loci.tsv", float_format="%.4f", **AS_TSV)
+        association.candidate_table().to_csv(folder / "candidates.tsv", float_format="%.4f", **AS_TSV)
 
 
 def with_p_text(table: pd.DataFrame, digits: int) -> pd.DataFrame:
