@@ -79,17 +79,13 @@ yeast: | $(INSTALLED)
 GEUVADIS ?= /usr/share/doc/qtltools/examples/examples.tar.xz
 HEIGHT ?= $(wildcard ../shared/data/height_gwas/height.chr22.fastGWA.gz)
 LOCUS_PLOT ?= docs/locus.svg
-LOCUS := $(RESULTS)/locus-plot
+REFERENCE_DATA ?= ../shared/data
 
-# The README's figure: the locus of the gene that is likeliest to be causal for height.
+# The README's figure: lupus at UBE2L3.
 locus-plot: | $(INSTALLED)
-	$(if $(HEIGHT),,$(error Give HEIGHT=path/to/a/GWAS on GRCh37))
-	mkdir -p $(LOCUS)
-	tar xf $(GEUVADIS) -C $(LOCUS)
-	$(EBTWAS) run --genotypes $(LOCUS)/genotypes.chr22.vcf.gz --expression $(LOCUS)/genes.50percent.chr22.bed.gz \
-	    --covariates $(LOCUS)/genes.covariates.pc50.txt.gz --preset finemap --no-cv --out $(LOCUS)/run $(WORKERS)
-	$(EBTWAS) associate $(LOCUS)/run --gwas $(HEIGHT) --gwas-h2 auto --out $(LOCUS)/twas $(WORKERS)
-	cp $(LOCUS)/twas/loci/$$(awk -F '\t' 'NR > 1 && $$7 > best { best = $$7; locus = $$1 } END { print locus }' \
-	    $(LOCUS)/twas/loci.tsv).svg $(LOCUS_PLOT)
+	$(EBTWAS) associate $(REFERENCE_DATA)/lupus/YFS.BLOOD.RNAARR.pos --gwas $(REFERENCE_DATA)/lupus/lupus.UBE2L3.tsv \
+	    --reference $(REFERENCE_DATA)/height_gwas/panel.bed --gtf $(REFERENCE_DATA)/genes/GRCh37.chr16.chr22.gtf.gz \
+	    --out $(RESULTS)/locus-plot $(WORKERS)
+	cp $(RESULTS)/locus-plot/loci/1.svg $(LOCUS_PLOT)
 
 include scripts/gtex.mk
