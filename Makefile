@@ -76,8 +76,6 @@ yeast: | $(INSTALLED)
 	$(if $(YEAST),,$(error Give YEAST=path/to/yeast.RData, or a folder with x.tsv and y.tsv; see docs/paper.md))
 	$(EBTWAS) study yeast $(YEAST) --out $(RESULTS)/yeast$(if $(QUICK),-quick) $(SIZE) $(WORKERS)
 
-GEUVADIS ?= /usr/share/doc/qtltools/examples/examples.tar.xz
-HEIGHT ?= $(wildcard ../shared/data/height_gwas/height.chr22.fastGWA.gz)
 LOCUS_PLOT ?= docs/locus.svg
 REFERENCE_DATA ?= ../shared/data
 
