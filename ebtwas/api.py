@@ -34,6 +34,9 @@ class AssociationResult:
         self.notes: list[str] = association.account.notes  # how the inputs were read, and what was learned from them
         self.warnings: list[str] = association.account.warnings
 
+    def __repr__(self) -> str:
+        return self.summary()
+
     @cached_property
     def genes(self) -> pd.DataFrame:
         """A row for each gene with a model, the smallest p-value first."""
@@ -132,6 +135,8 @@ def associate(
     setup = Setup(_paths(reference), _path(covariance), _path(rsid_map), _path(gtf), min_coverage, loci)
     reading = Reading(roles_of(columns or {}), ignore_frequencies)
     jobs = job_count(jobs)
+    if scratch is not None and not Path(scratch).is_dir():
+        raise InputError(f"The scratch folder {scratch} does not exist. Make it, or give another.")
     with _as_files(models, "models") as model_paths, _as_files(gwas, "gwas") as gwas_paths:
         trait = Trait(GwasInput(gwas_paths, reading, _path(chain)), gwas_n, gwas_h2)
         trait.gwas.open()  # A faulty header should show before the reference is read.
@@ -147,6 +152,8 @@ def _path(path: PathLike | None) -> Path | None:
 def _paths(paths: Paths | None) -> list[Path]:
     if isinstance(paths, str | os.PathLike):
         return [Path(paths)]
+    if not all(isinstance(path, str | os.PathLike) for path in paths or ()):
+        raise InputError("A list may hold only paths. Join several DataFrames into one, with pandas.concat.")
     return [Path(path) for path in paths or ()]
 
 

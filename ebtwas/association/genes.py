@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
-from ebtwas.formats.names import chromosome_key
 from ebtwas.formats.tables.annotation import AnnotatedGene, Annotation
 from ebtwas.models.interface import Models
 from ebtwas.stats.association.eqtl_support import Support, is_trusted
 from ebtwas.stats.association.significance import adjusted, cauchy_combination
+from ebtwas.variants.sites import Genome
 
 TEST_COLUMNS = (
     "log_p best_tissue best_z best_pair z_raw n_tissues n_tested coverage status reason eqtl n_eqtl_tissues signs"
@@ -46,7 +46,16 @@ def _with_annotated_places(genes: pd.DataFrame, annotation: Annotation) -> tuple
     numbers = numbers[numbers >= 0]
     found = pd.DataFrame([annotation.genes[at] for at in numbers], numbers.index, AnnotatedGene._fields)
     ours = genes.loc[found.index]
-    is_same = ours["chrom"].map(chromosome_key, na_action="ignore") == found["chrom"].map(chromosome_key)
+    genome, theirs = Genome(genes["chrom"].dropna().unique()), list(found["chrom"].unique())
+    numbered = {name: genome.number(name, theirs) for name in (*theirs, *genome.names.values())}
+    is_same = ours["chrom"].map(numbered) == found["chrom"].map(numbered)
+    if is_same.sum() < ours["chrom"].notna().sum() / 2:
+        first = (~is_same & ours["chrom"].notna()).idxmax()
+        return genes, (
+            f"{annotation.path} has {ours.at[first, 'gene_id']} on the chromosome {found.at[first, 'chrom']}, but the "
+            f"models have it on {ours.at[first, 'chrom']}, and most genes differ so. Only its genes' names are used. "
+            "Give its chromosomes the names that the genotypes have."
+        )
     from_an_end = np.minimum((ours["pos"] - found["start"]).abs(), (ours["pos"] - found["end"]).abs())
     for is_tss, most in ((True, MOST_TSS_DISTANCE), (False, MOST_WEIGHT_DISTANCE)):
         distance = from_an_end[is_same & (ours["pos"] > 0) & (ours["is_tss"] == is_tss)]

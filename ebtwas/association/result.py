@@ -27,7 +27,6 @@ PAIR_COLUMNS = (
     "gene_id tissue z log_p z_raw coverage log_bonferroni log_fdr status phi n_snps n_absent n_used cv_r2 cv_pval pip "
     "eqtl eqtl_z ld"
 )
-LEVEL = 0.05  # The conventional level of significance, which the terminal and the page also name in words.
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,3 @@ def with_p_values(table: pd.DataFrame, convert: Callable[[pd.Series], Any] = np.
     """The table with p-values in the place of their logs, as numbers or as `convert` gives them."""
     converted = {name: convert(table[name].astype(float)) for name in P_COLUMNS if name in table}
     return table.assign(**converted).rename(columns=P_COLUMNS)
-
-
-def is_significant(log_p: pd.Series) -> pd.Series:
-    return log_p < np.log(LEVEL)

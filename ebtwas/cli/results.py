@@ -29,7 +29,7 @@ DropFailed = Annotated[
 ]
 Tissues = Annotated[list[str] | None, typer.Option("--tissue", help="Only this tissue. Repeat for several.")]
 RsidMap = Annotated[Path | None, typer.Option(help="GTEx's lookup table, a VCF or a .bim, with rsIDs.")]
-Gtf = Annotated[Path | None, typer.Option(help="GTF with gene names and types.")]
+Gtf = Annotated[Path | None, typer.Option(help="GTF, GFF3 or BED with the genes' names, types and positions.")]
 Panel = Annotated[list[Path] | None, typer.Option(help="Genotypes to take LD from. [default: the run's]")]
 ChainFile = Annotated[Path | None, typer.Option(help="Chain file from the GWAS's genome build to the models'.")]
 IgnoreFrequencies = Annotated[bool, typer.Option("--ignore-frequencies", help="Do not check alleles by frequency.")]

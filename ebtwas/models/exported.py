@@ -80,7 +80,7 @@ class ExportedModels(Models):
         for chunk in read_columns(table, _find_columns(table, self.path)):
             self.method = self.method or chunk.text("method")[0].as_py()
             weight = chunk.numbers("weight")
-            chunk.refuse(~np.isfinite(weight), "weight", "is no weight. Export the models again")
+            chunk.refuse(~np.isfinite(weight), "weight", "is no weight. Give a number, or leave the row out")
             keep = coded(chunk.text("method"), lambda name: name == self.method, bool) & (weight != 0)
             yield chunk.filter(keep), weight[keep]
 

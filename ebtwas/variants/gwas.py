@@ -16,7 +16,7 @@ from ebtwas.formats.programs.chain import Chain
 from ebtwas.formats.statistics.cells import median
 from ebtwas.formats.statistics.gwas import GwasFile, judge_rows, size_note
 from ebtwas.formats.statistics.reader import Reading, Tally, notes_on
-from ebtwas.formats.statistics.sample_sizes import LEAST_N_SHARE, from_few_people
+from ebtwas.formats.statistics.sample_sizes import from_few_people
 from ebtwas.formats.tables.sites import name_keys, rs_numbers
 from ebtwas.variants.alleles import Match, Outcome, match_alleles
 from ebtwas.variants.checks import AlleleEvidence, loss_warnings
@@ -47,9 +47,8 @@ class GwasInput:
 class StrongRow(NamedTuple):
     """A genome-wide significant row of the GWAS."""
 
-    locus: int
+    locus: int  # -1 if it has only an ID, whose position is not known
     z: float
-    n: float
     name: str
 
 
@@ -61,7 +60,7 @@ class MatchedGwas:
     sizes: Array  # its sample size, or NaN
     rsids: Array  # the number of the GWAS's rsID, or 0
     match: Match
-    unmatched: list[StrongRow]  # at positions that the panel lacks
+    unmatched: list[StrongRow]  # that the panel lacks, or that were dropped
     chromosomes: list[str]  # on which the GWAS has variants
     n: float  # the median sample size, or NaN
     why_no_n: str  # a column that looks like the sample size, and why it is not
@@ -117,9 +116,8 @@ def read_gwas(
     rsids[usable] = rows.values["rsid"][found]
     sizes = np.full(len(panel), np.nan, np.float32)
     sizes[usable] = rows.values["n"][found]
-    least_size = LEAST_N_SHARE * median(rows.values["n"][found])
-    unmatched = [row for row in rows.unmatched if not row.n < least_size]
     ours = list(panel.genome.names.values())
+    unmatched = rows.unmatched + _dropped_strong_rows(rows, found, ours)
     chromosomes = rows.overlap.chromosomes + [ours[number] for number in np.unique(panel.sites.chromosome[usable])]
     why_no_n = files[0].size.why_not
     return MatchedGwas(z, sizes, rsids, match, unmatched, chromosomes, n, why_no_n, +counts, notes, warnings)
@@ -180,7 +178,7 @@ def _collect(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Na
             hits = overlap.add(table, sites.locus)
             counts["rows dropped: not among the variants that LD is known for"] += len(table) - len(hits)
             site_parts.append(sites[hits])
-            unmatched += _strong_rows(table, sites.locus, hits)
+            unmatched += _strong_rows(table, sites.locus, hits, by_name)
             values = {name: table[name].to_numpy()[hits] for name in ("z", "n", "some_af")}
             rsids = rs_numbers(ids.take(hits))
             values["rsid"] = np.where(rsids < 1 << 32, rsids, 0)
@@ -199,12 +197,27 @@ def _collect(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Na
     return _Rows(Sites.join(site_parts), joined, counts, overlap, unmatched, has_positions_and_ids, warnings)
 
 
-def _strong_rows(table: pa.Table, loci: Array, hits: Array) -> list[StrongRow]:
-    """Of the rows on the panel's chromosomes that are not among `hits`."""
-    is_strong = (np.abs(table["z"].to_numpy()) >= GENOME_WIDE_Z) & (loci > 0) & (loci % (1 << POSITION_BITS) > 0)
+def _strong_rows(table: pa.Table, loci: Array, hits: Array, by_name: Array) -> list[StrongRow]:
+    """Of the rows that are not among `hits`, and may be on the panel's chromosomes."""
+    has_place = (loci > 0) & (loci % (1 << POSITION_BITS) > 0)
+    is_strong = has_place.copy()
+    is_strong[by_name] = True
+    is_strong &= np.abs(table["z"].to_numpy()) >= GENOME_WIDE_Z
     is_strong[hits] = False
-    rows = zip(loci[is_strong].tolist(), table.filter(is_strong).to_pylist(), strict=True)
-    return [StrongRow(locus, row["z"], row["n"], row["id"] or "{chrom}:{pos}".format(**row)) for locus, row in rows]
+    rows = zip(np.where(has_place, loci, -1)[is_strong].tolist(), table.filter(is_strong).to_pylist(), strict=True)
+    return [StrongRow(locus, row["z"], row["id"] or "{chrom}:{pos}".format(**row)) for locus, row in rows]
+
+
+def _dropped_strong_rows(rows: _Rows, used: Array, chromosomes: list[str]) -> list[StrongRow]:
+    is_strong = np.abs(rows.values["z"]) >= GENOME_WIDE_Z
+    is_strong[used] = False
+    dropped = []
+    for row in np.flatnonzero(is_strong):
+        locus, rsid = int(rows.sites.locus[row]), rows.values["rsid"][row]
+        chromosome, pos = divmod(locus, 1 << POSITION_BITS)
+        name = f"rs{rsid}" if rsid else f"{chromosomes[chromosome]}:{pos}"
+        dropped.append(StrongRow(locus, float(rows.values["z"][row]), name))
+    return dropped
 
 
 def _match(panel: Panel, rows: _Rows) -> Match:

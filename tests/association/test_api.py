@@ -63,6 +63,8 @@ def test_weights_may_be_a_dataframe_and_progress_is_logged(simulated, simulated_
         ({"columns": {"z": "none"}}, "The DataFrame `gwas`"),
         ({"tissues": "Liver"}, "no tissue 'Liver'"),
         ({"gtf": "nowhere.gtf"}, "nowhere.gtf"),
+        ({"scratch": "no/where"}, "scratch folder"),
+        ({"reference": [pd.DataFrame()]}, "only paths"),
     ],
 )
 def test_bad_input_raises_our_error(simulated_run, frame, options, words):

@@ -1,5 +1,8 @@
 """Real loci whose genes are known, and the small cases that version 0.3 got wrong."""
 
+import gzip
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +29,39 @@ def test_ube2l3_is_first_for_lupus_and_keeps_its_z():
     assert result.genes.best_z[0] > 7 and any("z is not corrected" in text for text in result.warnings)
 
 
+def lupus(gwas, **options):
+    return associate(DATA / "lupus/YFS.BLOOD.RNAARR.pos", gwas, reference=DATA / "height_gwas/panel.bed", **options)
+
+
+@pytest.fixture
+def lupus_gwas():
+    need(DATA)
+    return pd.read_csv(DATA / "lupus/lupus.UBE2L3.tsv", sep="\t")
+
+
+def test_the_lead_is_the_strongest_variant_even_if_the_panel_lacks_it(lupus_gwas):
+    assert list(lupus(lupus_gwas).loci.lead_variant) == ["rs3747093"]
+
+
+def test_a_peak_whose_rows_are_dropped_keeps_a_locus(lupus_gwas):
+    result = lupus(lupus_gwas.assign(N=np.where(lupus_gwas.p < 1e-5, 6000, 14_000)), gtf=GTF)
+    assert "rs3747093" in list(result.loci.lead_variant)
+    assert "UBE2L3" in genes_at(result, 21_980_000).index[:3]
+
+
+def test_a_significant_variant_without_a_position_is_named(lupus_gwas):
+    gwas = lupus_gwas.drop(columns=["chrom", "pos"])
+    gwas.loc[gwas.p.idxmin(), "rsid"] = "rs999999999"
+    assert any("rs999999999" in text and "--rsid-map" in text for text in lupus(gwas).warnings)
+
+
+def test_an_annotation_with_other_names_of_chromosomes_leaves_the_models_genes(lupus_gwas, tmp_path):
+    text = gzip.decompress(GTF.read_bytes()).decode()
+    (tmp_path / "genes.gtf").write_text(re.sub(r"(?m)^(chr)?22\t", "chrXXII\t", text))
+    result = lupus(lupus_gwas, gtf=tmp_path / "genes.gtf")
+    assert list(result.loci.top_gene) == ["UBE2L3"] and any("XXII" in text for text in result.warnings)
+
+
 @pytest.mark.slow
 def test_ldl_has_cetp_and_hpr_with_a_panel_that_lacks_their_snps():
     need(DATA)
@@ -33,6 +69,8 @@ def test_ldl_has_cetp_and_hpr_with_a_panel_that_lacks_their_snps():
     result = associate(models, gwas, reference=DATA / "ldl_chr16/panel.bed", gtf=GTF, gwas_h2="auto")
     assert genes_at(result, 56_995_000).index[0] == "CETP"
     assert genes_at(result, 72_100_000)[:3].model["HPR"] == "tested"
+    cetp = genes_at(result, 56_995_000).iloc[0]
+    assert cetp.competed == "no" and result.loci.verdict[cetp.locus - 1] == "gene or variant"
     alone = associate(models, gwas).associations.dropna(subset="z").set_index("gene_id")
     with_panel = result.associations.set_index("gene_id").loc[alone.index]
     assert with_panel.z.notna().all()

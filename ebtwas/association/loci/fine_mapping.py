@@ -18,7 +18,7 @@ from ebtwas.association.loci.locus import (
     Locus,
     locus_of_genes,
 )
-from ebtwas.association.loci.ranking import NO_ANNOTATION, gene_map, rank_genes
+from ebtwas.association.loci.ranking import NO_ANNOTATION, gene_map, rank_genes, with_unweighed_genes
 from ebtwas.association.loci.weighing import NEAR_TSS, Weighed, weigh_signals
 from ebtwas.association.predictors import PredictorStore
 from ebtwas.errors import counted
@@ -79,6 +79,8 @@ def map_loci(panel: Panel, gwas: MatchedGwas, tests: Tests, annotation: Annotati
     weighed = weigh_signals(panel, gwas, tests.predictors, pairs, tss, len(tests.tissues), jobs)
     loci = list_loci(weighed, pairs, genes, panel, gwas)
     all_genes = gene_map(genes, annotation, panel.genome)
+    candidates = rank_genes(loci, all_genes, weighed.gene_pip)
+    loci = with_unweighed_genes(loci, candidates, genes)
     notes = _notes(weighed, tests.tissues)
     if n_bare := sum(not locus.is_fine_mapped for locus in loci):
         notes.append(f"The panel cannot resolve {counted(n_bare, 'peak')}, whose genes are ranked by distance.")
@@ -86,7 +88,7 @@ def map_loci(panel: Panel, gwas: MatchedGwas, tests: Tests, annotation: Annotati
         notes.append(NO_ANNOTATION)
     return MappedLoci(
         loci=loci,
-        candidates=rank_genes(loci, all_genes, weighed.gene_pip),
+        candidates=candidates,
         all_genes=all_genes,
         sites=panel.sites,
         gwas_z=gwas.z,
@@ -94,7 +96,7 @@ def map_loci(panel: Panel, gwas: MatchedGwas, tests: Tests, annotation: Annotati
         gene_pip=weighed.gene_pip,
         gene_locus=locus_of_genes(loci, weighed.gene_pip, pairs["gene"].to_numpy()),
         notes=notes,
-        warnings=_warnings([locus for locus in loci if locus.is_fine_mapped]),
+        warnings=_warnings([locus for locus in loci if locus.is_fine_mapped]) + _unplaced_warnings(gwas),
     )
 
 
@@ -128,6 +130,17 @@ def _notes(weighed: Weighed, tissues: list[str]) -> list[str]:
             f"The loci leave out {counted(weighed.n_removed, 'GWAS variant')} whose z-score its neighbours contradict."
         )
     return notes
+
+
+def _unplaced_warnings(gwas: MatchedGwas) -> list[str]:
+    unplaced = [row for row in gwas.unmatched if row.locus < 0]
+    if not unplaced:
+        return []
+    strongest = max(unplaced, key=lambda row: abs(row.z))
+    return [
+        f"The panel does not know the IDs of {counted(len(unplaced), 'significant variant')}, such as {strongest.name} "
+        f"with a z of {strongest.z:.1f}. A peak of only such variants has no locus. --rsid-map would place them."
+    ]
 
 
 def _warnings(loci: list[Locus]) -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ebtwas.arrays import Array
 from ebtwas.association.loci.locus import LEAST_OF_GENES, GeneCause, Lead, Locus
-from ebtwas.association.loci.peaks import Peak, find_peaks
+from ebtwas.association.loci.peaks import Peak, find_peaks, shares_without_ld
 from ebtwas.association.loci.scan import PLOTTED_DISTANCE
 from ebtwas.association.loci.signal import Causes, ConditionalAnalysis, Signal
 from ebtwas.association.loci.weighing import POOR_MISMATCH, Weighed
@@ -29,7 +29,8 @@ LEAST_CONDITIONAL_VARIANCE = 0.1
 MOST_TIGHT_LD_ERROR = 0.012  # Uneven sample sizes give up to 0.01, and a foreign panel twice that.
 HUGE_NOISE = 2.0  # Here the allowance for the panel's error is twice the GWAS's own noise.
 SAME_PEAK = 100_000  # bases. A peak that no signal explains belongs to a locus this near.
-SHOULDER = 1_000_000  # One that the panel lacks may well be in LD with a stronger locus this near.
+LEAST_OF_PEAK = 0.5  # That locus must have this much of its chi-square, or it is too weak to stand for it.
+SHOULDER = 1_000_000  # A peak that the panel lacks may well be in LD with a stronger locus this near.
 
 
 class _Weighted(NamedTuple):
@@ -70,9 +71,16 @@ def list_loci(
         gene_causes = _gene_causes(entry.signal.causes, entry.alpha, gene_of_pair, best_pair, weighed.gene_pip)
         locus = _of_signal(entry, members, gene_causes, names, panel, gwas)
         by_place.append((int(panel.sites.locus[entry.best_row]), locus))
-    for peak in unexplained:
-        if not any(_covers(locus, peak) for _, locus in by_place):
-            by_place.append((peak.locus, _of_peak(peak, names.get(peak.row, peak.name), panel, gwas)))
+    for peak, shares in shares_without_ld(unexplained, panel, gwas).items():
+        covering = [at for at, (_, locus) in enumerate(by_place) if _covers(locus, peak)]
+        lead = Lead(names.get(peak.row, peak.name), peak.locus % (1 << POSITION_BITS), peak.z)
+        if not covering:
+            by_place.append((peak.locus, _of_peak(peak, lead, shares, panel, gwas)))
+            continue
+        at = max(covering, key=lambda at: abs(by_place[at][1].lead.z))
+        place, locus = by_place[at]
+        if peak.row < 0 and abs(peak.z) > abs(locus.lead.z):
+            by_place[at] = place, replace(locus, lead=lead)
     by_place.sort(key=lambda entry: entry[0])
     return [replace(locus, number=number) for number, (_, locus) in enumerate(by_place, 1)]
 
@@ -95,7 +103,8 @@ def _covers(locus: Locus, peak: Peak) -> bool:
     chromosome, pos = divmod(peak.locus, 1 << POSITION_BITS)
     distance = max(min(locus.start, locus.lead.pos) - pos, pos - max(locus.end, locus.lead.pos))
     is_shoulder = peak.row < 0 and distance <= SHOULDER and abs(peak.z) < abs(locus.lead.z)
-    return chromosome == locus.chromosome and (distance <= SAME_PEAK or is_shoulder)
+    is_same = distance <= SAME_PEAK and locus.lead.z**2 >= LEAST_OF_PEAK * peak.z**2
+    return chromosome == locus.chromosome and (is_same or is_shoulder)
 
 
 def _of_signal(
@@ -133,8 +142,8 @@ def _of_signal(
     )
 
 
-def _of_peak(peak: Peak, name: str, panel: Panel, gwas: MatchedGwas) -> Locus:
-    """Of a peak that the panel lacks or contradicts. Nothing is known of it but its place."""
+def _of_peak(peak: Peak, lead: Lead, shares: tuple[Array, Array], panel: Panel, gwas: MatchedGwas) -> Locus:
+    """Of a peak that the panel lacks or contradicts. Nothing is known of its LD."""
     chromosome, pos = divmod(peak.locus, 1 << POSITION_BITS)
     nearby = near(panel.sites.locus, np.array([peak.locus]), PLOTTED_DISTANCE)
     return Locus(
@@ -142,8 +151,8 @@ def _of_peak(peak: Peak, name: str, panel: Panel, gwas: MatchedGwas) -> Locus:
         chrom=list(panel.genome.names.values())[chromosome],
         start=pos,
         end=pos,
-        lead=Lead(name, pos, peak.z),
-        variant_shares=(np.array([pos]), np.ones(1)),
+        lead=lead,
+        variant_shares=(shares[0] % (1 << POSITION_BITS), shares[1]),
         conditional=ConditionalAnalysis(nearby[~np.isnan(gwas.z[nearby])], None, None),
     )
 

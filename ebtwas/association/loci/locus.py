@@ -61,6 +61,7 @@ class Locus:
     n_removed: int = 0
     is_beside_huge: bool = False
     explained: Mapping[int, float] = field(default_factory=dict)  # as in `Signal`
+    unweighed: Sequence[int] = ()  # likely genes that are significant, but could not compete for lack of SNPs
 
     @property
     def is_fine_mapped(self) -> bool:
@@ -73,7 +74,9 @@ class Locus:
             return ONE_GENE
         if self.gene_probability > LIKELY and len(self.genes) > 1 and self.genes[1].probability >= LEAST_IN_A_SET:
             return GENE_SET
-        return NO_GENE if self.gene_probability < (1 - LIKELY) * self.probability else UNDECIDED
+        if self.gene_probability < (1 - LIKELY) * self.probability and not self.unweighed:
+            return NO_GENE
+        return UNDECIDED
 
     @property
     def is_mhc(self) -> bool:

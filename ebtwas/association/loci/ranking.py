@@ -4,6 +4,8 @@ A signal that does not act through the tested expression still acts through some
 the signal, and the part of each variant's share that its distance earns it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -20,11 +22,13 @@ from ebtwas.stats.association.distance import (
     body_distance,
     by_distance,
 )
+from ebtwas.stats.association.significance import is_significant
 from ebtwas.variants.sites import Genome
 
-CANDIDATE_COLUMNS = "locus gene_id gene_name probability via_expression distance model"
+CANDIDATE_COLUMNS = "locus gene_id gene_name probability via_expression distance model competed"
 TESTED, NO_MODEL = "tested", "no model"
 LEAST_LISTED = 0.01  # the probability of a gene that is listed although it is far away, or non-coding and not modelled
+LEAST_NAMED = 0.05  # the probability of a gene that is named beside the likeliest
 NO_ANNOTATION = (
     "Only the genes with a model are ranked at the loci. A --gtf in the genome build of the LD would add all other "
     "genes, and each one's body."
@@ -66,7 +70,9 @@ def gene_map(genes: pd.DataFrame, annotation: Annotation | None, genome: Genome)
 def rank_genes(loci: list[Locus], all_genes: pd.DataFrame, gene_pip: Array) -> pd.DataFrame:
     """CANDIDATE_COLUMNS, and the columns of `gene_map`. Within a locus, the likeliest gene comes first."""
     has_competed = all_genes["gene"].isin(np.flatnonzero(~np.isnan(gene_pip)))
-    all_genes = all_genes.assign(odds=all_genes["weight"] * np.where(has_competed, COMPETED, 1))
+    all_genes = all_genes.assign(
+        odds=all_genes["weight"] * np.where(has_competed, COMPETED, 1), competed=np.where(has_competed, "yes", "no")
+    )
     by_chromosome = dict(list(all_genes.groupby("chromosome")))
     no_genes = all_genes.head(0)
     tables = []
@@ -109,6 +115,15 @@ def _rank(locus: Locus, on_chromosome: pd.DataFrame, all_genes: pd.DataFrame) ->
     is_near = (table["distance"] <= REACH).fillna(False) & ((table["weight"] == 1) | (table["gene"] >= 0))
     table = table[is_near | (table["probability"] >= LEAST_LISTED)]
     return table.sort_values("probability", ascending=False, kind="stable")
+
+
+def with_unweighed_genes(loci: list[Locus], candidates: pd.DataFrame, genes: pd.DataFrame) -> list[Locus]:
+    """A significant gene that had no chance to explain a signal leaves the verdict on expression open."""
+    significant = genes.index[is_significant(genes["log_fdr"])]
+    is_likely = (candidates["probability"] >= LEAST_NAMED) | ~candidates["locus"].duplicated()
+    unweighed = candidates[is_likely & (candidates["competed"] == "no") & candidates["gene"].isin(significant)]
+    by_locus = unweighed.groupby("locus")["gene"].agg(list).to_dict()
+    return [replace(locus, unweighed=by_locus.get(locus.number, ())) for locus in loci]
 
 
 def describe_loci(loci: list[Locus], candidates: pd.DataFrame) -> pd.DataFrame:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from ebtwas import __version__
 from ebtwas.association.loci.locus import LIKELY
-from ebtwas.association.result import Association, is_significant
+from ebtwas.association.result import Association
 from ebtwas.formats.atomic import atomic_text
 from ebtwas.output.association.tables import p_text
 from ebtwas.output.pages import write_html
+from ebtwas.stats.association.significance import is_significant
 
 OUTCOME = ".outcome.json"  # in a trait's folder: all that the comparison needs of it
 SUMMARY_FILES = ("traits.tsv", "traits.html")

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.association.loci.fine_mapping import MappedLoci
-from ebtwas.association.result import Association, is_significant
+from ebtwas.association.result import Association
+from ebtwas.errors import counted
 from ebtwas.output.association.signals import LEGEND, signal_lines
 from ebtwas.output.association.tables import with_p_text
-from ebtwas.stats.association.significance import log_p_values
+from ebtwas.stats.association.significance import is_significant, log_p_values
 
 
 def headline(association: Association, most: int = 10) -> str:
@@ -30,7 +31,8 @@ def headline(association: Association, most: int = 10) -> str:
     if len(best):
         parts.append("Smallest p-values:\n" + _listing(best, columns))
     parts.append(
-        f"{len(tested):,} genes are tested: {n_bonferroni:,} pass Bonferroni's 0.05, and {n_fdr:,} an FDR of 0.05."
+        f"{counted(len(tested), 'gene')} {'is' if len(tested) == 1 else 'are'} tested: {n_bonferroni:,} pass "
+        f"Bonferroni's 0.05, and {n_fdr:,} an FDR of 0.05."
     )
     return "\n\n".join(parts)
 
@@ -49,7 +51,10 @@ def _signals(association: Association, most: int) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     title = f"The {most} strongest of {len(lines):,} signals" if len(lines) > most else "Signals, the strongest first"
-    return f"{title}:\n{table}\n{LEGEND}"
+    legend = LEGEND
+    if association.mapped and not association.mapped.all_genes["is_annotated"].any():
+        legend += " Without --gtf, only the genes with a model are ranked."
+    return f"{title}:\n{table}\n{legend}"
 
 
 def _causes(genes: pd.DataFrame, mapped: MappedLoci, most: int) -> list[str]:
@@ -67,4 +72,4 @@ def _listing(genes: pd.DataFrame, columns: list[str]) -> str:
     shown = with_p_text(genes, digits=2)
     shown["locus"] = shown["locus"].astype("string").fillna("-")
     names = ["gene_id"] if (shown["gene_name"] == shown["gene_id"]).all() else ["gene_id", "gene_name"]
-    return shown[names + columns].to_string(index=False, float_format="{:.2f}".format)
+    return shown[names + columns].to_string(index=False, na_rep="-", float_format="{:.2f}".format)

@@ -13,10 +13,10 @@ from matplotlib.ticker import MaxNLocator
 from ebtwas.arrays import Array
 from ebtwas.association.loci.fine_mapping import MappedLoci
 from ebtwas.association.loci.locus import NO_GENE, Locus
-from ebtwas.association.loci.ranking import TESTED
+from ebtwas.association.loci.ranking import LEAST_NAMED, TESTED
 from ebtwas.association.loci.signal import Conditioned
 from ebtwas.association.result import Association
-from ebtwas.output.association.signals import LEAST_NAMED, SignalLine
+from ebtwas.output.association.signals import SignalLine
 from ebtwas.output.figures import short
 from ebtwas.output.pages import render
 from ebtwas.stats.association.significance import log_p_values
@@ -29,6 +29,7 @@ FOOT = 24  # for the caption
 GRID = 1.5  # Points closer than this are drawn once.
 GENOME_WIDE = -np.log10(5e-8)
 LEAST_SPAN = 100_000  # bases
+MOST_NAMED = 50  # In a dense genome, the unlikely genes beyond the nearest so many have only their body and strand.
 
 
 def locus_svg(association: Association, line: SignalLine) -> str:
@@ -90,7 +91,10 @@ def _shown_genes(mapped: MappedLoci, locus: Locus, first: int, last: int) -> pd.
         is_here & ((genes["weight"] == 1) | (genes["gene"] >= 0)) & ~genes["gene_id"].isin(likely["gene_id"])
     ]
     shown = pd.concat([likely[[*genes, "probability"]], others.sort_values("start").assign(probability=0.0)])
-    return shown.assign(is_beyond=(shown["end"] < first) | (shown["start"] > last))
+    is_near = (shown["tss"] - locus.lead.pos).abs().rank(method="first").to_numpy() <= MOST_NAMED
+    return shown.assign(
+        is_beyond=(shown["end"] < first) | (shown["start"] > last), is_named=is_near | (shown["probability"] > 0)
+    )
 
 
 def _cause(association: Association, pair: int) -> str:
@@ -128,8 +132,9 @@ def _gene_marks(genes: pd.DataFrame, starts: Array, ends: Array) -> list[dict[st
     marks: list[dict[str, Any]] = []
     for gene, start, end in zip(genes.itertuples(), starts.tolist(), ends.tolist(), strict=True):
         is_likely = gene.probability >= LEAST_NAMED
-        label = _label(gene.gene_name) + f" {gene.probability:.2f}" * is_likely + " (beyond the edge)" * gene.is_beyond
-        label = {"+": f"{label} →", "-": f"← {label}"}.get(gene.strand, label)
+        label = _label(gene.gene_name) if gene.is_named else ""
+        label += f" {gene.probability:.2f}" * is_likely + " (beyond the edge)" * gene.is_beyond
+        label = {"+": f"{label} →", "-": f"← {label}"}.get(gene.strand, label).strip()
         half = LETTER_WIDTH * len(label) / 2 + 3
         middle = min(max((start + end) / 2, LEFT + half - 50), RIGHT - half + 15)
         left, right = min(start - 3, middle - half), max(end + 3, middle + half)

@@ -14,12 +14,13 @@ from ebtwas import __version__
 from ebtwas.arrays import Array
 from ebtwas.association.loci.locus import Locus
 from ebtwas.association.losses import ELSEWHERE
-from ebtwas.association.result import LEVEL, Account, Association, is_significant
+from ebtwas.association.result import Account, Association
 from ebtwas.formats.names import chromosome_key
 from ebtwas.output.association.signals import LEGEND, SignalLine
 from ebtwas.output.association.tables import p_text
 from ebtwas.output.figures import plain_axes, short
 from ebtwas.output.pages import embedded, write_html
+from ebtwas.stats.association.significance import LEVEL, is_significant
 
 LOCUS_GAP = 1_000_000  # The default cis-window: genes this close can share SNPs. The page names it in words.
 WELL_COVERED = 0.9  # It only divides the moved models in the page's count; no test depends on it.

@@ -5,6 +5,7 @@ from scipy.special import log_ndtr, logsumexp
 
 from ebtwas.arrays import Array
 
+LEVEL = 0.05  # The conventional level of significance, which the terminal and the page also name in words.
 LARGEST_P = 0.99  # A p near 1 has a huge negative Cauchy score, which would hide a real signal in another tissue.
 SMALL_LOG_P = -25.0  # Below this the tangent is its own first-order term.
 
@@ -57,3 +58,7 @@ def adjusted(log_p: Array) -> tuple[Array, Array]:
     fdr = np.full(len(log_p), np.nan)
     fdr[order] = np.minimum.accumulate(per_rank[::-1])[::-1]
     return np.minimum(bonferroni, 0), np.minimum(fdr, 0)
+
+
+def is_significant(log_p: Array) -> Array:
+    return log_p < np.log(LEVEL)
