@@ -90,4 +90,5 @@ def test_each_geuvadis_population_gains_from_the_others(tmp_path):
     ebtwas("study", "borrowing", "--out", tmp_path, "--every=15", "--folds=2", "--jobs=1")
     rows = pd.read_csv(tmp_path / "borrowing.tsv", sep="\t", index_col=0)
     assert list(rows.index) == ["CEU", "FIN", "GBR", "TSI", "mean"]
-    assert rows.borrowing["mean"] > 1.2 * rows["R2 alone"]["mean"] > 0
+    mean = rows.loc["mean"]
+    assert mean.borrowing > max(1.2 * mean["R2 alone"], mean["R2 alone"] + 3 * mean["SE of gain on alone"], 0)
