@@ -30,7 +30,8 @@ def check_null_genes(run: Run, genes: list[str], *, has_dense_snps: bool) -> Ite
     pips = pips.reindex(genes, fill_value=0)
     if has_dense_snps:
         yield MeanAtMost(f"a null gene's SNPs above {LIKELY_PIP}", pips["is_likely"].to_numpy(float), LIKELY_NULL_SNPS)
-    yield MeanAtMost("a null gene's sum of pip", pips["pip"].to_numpy(), NULL_PIP_SUM)
+    if len(genes) > 2:  # A quick run may have fewer, whose mean has no standard error.
+        yield MeanAtMost("a null gene's sum of pip", pips["pip"].to_numpy(), NULL_PIP_SUM)
     with_sets = set(pd.read_parquet(run.output("credible_sets"))["gene_id"]).intersection(genes)
     yield Failures("null genes with a credible set", len(with_sets), len(genes), NULL_GENES_WITH_SETS)
 
