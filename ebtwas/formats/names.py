@@ -1,4 +1,4 @@
-"""When two spellings name the same donor, gene or chromosome."""
+"""When two spellings name the same donor or tissue, and what a file for such a name is called."""
 
 import re
 import unicodedata
@@ -6,37 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
 
-PAR_NAMES = ("PAR1", "PAR2", "XY")  # PLINK's, for the pseudo-autosomal parts of X
-PLINK_NUMBERS = {"X": "23", "Y": "24", "MT": "26"}
 FILE_NAME_CHARACTERS = 100  # This leaves room for prefixes and endings within the usual limit of 255.
-
-
-def chromosome_key(name: str) -> str:
-    key = name.upper().removeprefix("CHR")
-    if key.endswith(".0") and key[:-2].isdigit():  # as pandas writes a column with gaps
-        key = key[:-2]
-    if key in PAR_NAMES:
-        return "X"
-    if key == "M":
-        return "MT"
-    if key.isdigit():
-        return key.lstrip("0") or "0"
-    return key
-
-
-def match_chromosomes(wanted: Iterable[str], available: Collection[str]) -> dict[str, str]:
-    """Map keys to keys. X is PLINK's 23, unless a side has both, as in species with more chromosomes."""
-    keys = set(wanted)
-    matched = {key: key for key in keys if key in available}
-    for name, number in PLINK_NUMBERS.items():
-        for ours, theirs in ((name, number), (number, name)):
-            if ours in keys and theirs in available and theirs not in keys and ours not in available:
-                matched[ours] = theirs
-    return matched
-
-
-def without_version(gene: str) -> str:
-    return re.sub(r"^(ENS[A-Z]*\d+)\.\d+", r"\1", gene)
+SEPARATOR = re.compile(r"[ _]|(?<=[^\W_])-(?=[^\W_])")  # Elsewhere, as in CD4-, a hyphen is a sign.
 
 
 @lru_cache(1 << 18)  # Each tissue asks again for the same donors.
@@ -51,32 +22,39 @@ def _as_number(name: str) -> str:
     return name.lstrip("0") if name.isdigit() else name
 
 
-def match_ids(names: Sequence[str], known: Sequence[str]) -> list[int | None]:
+def _keeps_signs(name: str, other: str) -> bool:
+    """Whether their punctuation differs only in its separators, or by the dots that R makes of any."""
+    marks = (re.findall(r"\W", SEPARATOR.sub("\0", unicodedata.normalize("NFC", text))) for text in (name, other))
+    return all(one == two or "." in (one, two) for one, two in zip(*marks, strict=False))
+
+
+def match_ids(names: Sequence[str], known: Sequence[str], distinct: Collection[str] = ()) -> list[int | None]:
     """Each name's index in `known`.
 
     Exact matches come first. What is left may match after R's rewriting, a change of case or a spreadsheet's loss of
-    leading zeros, but only where that pairs one name with one ID.
+    leading zeros, but only where that pairs one name with one ID. Two names in `distinct` never match.
     """
-    found: list[int | None] = [None] * len(names)
-    if not known:
-        return found
-    spellings: tuple[Callable[[str], str], ...] = (str, _as_r_writes, _as_number)
+    places = {name: index for index, name in enumerate(known)}
+    found = [places.get(name) for name in names]
+    spellings: tuple[Callable[[str], str], ...] = (_as_r_writes, _as_number)
     for spelling in spellings:
-        taken = set(found)
-        unmatched: dict[str, list[int]] = defaultdict(list)
-        for index, name in enumerate(names):
-            if found[index] is None:
-                unmatched[spelling(name)].append(index)
+        unmatched: dict[str, set[str]] = defaultdict(set)
+        for name, at in zip(names, found, strict=True):
+            if at is None:
+                unmatched[spelling(name)].add(name)
         if not unmatched:
             break
-        candidates: dict[str, list[int]] = defaultdict(list)
-        for index, key in enumerate(map(spelling, known)):
-            if key in unmatched and index not in taken:
-                candidates[key].append(index)
-        for key, theirs in candidates.items():
-            ours = unmatched[key]
-            if len(ours) == len(theirs) == 1:
-                found[ours[0]] = theirs[0]
+        candidates = defaultdict(list)
+        for other in known:
+            candidates[spelling(other)].append(other)
+        taken, loose = set(found), {}
+        for key, ours in unmatched.items():
+            pairs = [(name, other) for name in ours for other in candidates[key] if _keeps_signs(name, other)]
+            for name, other in pairs:
+                is_single = sum(name == one or other == two for one, two in pairs) == 1
+                if is_single and places[other] not in taken and not (name in distinct and other in distinct):
+                    loose[name] = places[other]
+        found = [loose.get(name, at) for name, at in zip(names, found, strict=True)]
     return found
 
 

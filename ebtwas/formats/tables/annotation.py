@@ -1,16 +1,17 @@
 """Gene positions and names, from GTF, GFF3, BED or a table with named columns."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from ebtwas.errors import InputError
+from ebtwas import log
+from ebtwas.errors import InputError, counted, examples
 from ebtwas.formats.files import read_lines
-from ebtwas.formats.names import without_version
+from ebtwas.formats.gene_names import NO_NAMES, Resolver, ids_by_symbol, without_version
 from ebtwas.formats.tables.numbers import NumberReader, looks_numeric
 from ebtwas.formats.tables.table import CHROMOSOME_LABELS, Delimited, Table, clean
 
@@ -19,14 +20,27 @@ GFF_ID = re.compile(r"(?:^|;)\s*ID=(?:gene[:-])?([^;]+)")  # Ensembl and RefSeq 
 GENE_NAME = re.compile(r'(?:^|;)\s*(?:gene_name|Name)[ =]"?([^";]+)')
 GENE_TYPE = re.compile(r'(?:^|;)\s*(?:gene_type|gene_biotype|biotype)[ =]"?([^";]+)')
 COLUMNS = {
-    "gene": ("geneid", "genestableid", "genestableidversion", "ensemblgeneid", "phenotypeid", "gene", "id", "name"),
+    "gene": ("phenotypeid", "geneid", "genestableid", "genestableidversion", "ensemblgeneid", "gene", "id", "name"),
+    "parent": ("geneid",),
     "chrom": (*CHROMOSOME_LABELS, "chromosomescaffoldname", "chromosomename"),
-    "start": ("start", "genestartbp", "startposition", "genestart", "txstart", "left", "s1", "tss", "pos"),
-    "end": ("end", "geneendbp", "endposition", "geneend", "txend", "stop", "right", "s2", "tss", "pos"),
+    "start": (
+        "start",
+        "genestartbp",
+        "startposition",
+        "genestart",
+        "txstart",
+        "left",
+        "s1",
+        "tss",
+        "pos",
+        "phenotypepos",
+    ),
+    "end": ("end", "geneendbp", "endposition", "geneend", "txend", "stop", "right", "s2", "tss", "pos", "phenotypepos"),
     "strand": ("strand",),
     "name": ("genename", "externalgenename", "hgncsymbol", "genesymbol", "symbol"),
     "kind": ("genetype", "genebiotype", "biotype"),
 }
+LONGEST_INTRON = 2_500_000  # bases. A gene's parts that lie further apart are of two copies.
 STRANDS = {"+": "+", "1": "+", "+1": "+", "-": "-", "-1": "-"}
 
 
@@ -56,6 +70,11 @@ class _Feature:
     is_gene: bool
     line: int
     kind: str = ""
+    parent: str = ""  # the gene of a probe, a transcript or the like
+
+    @property
+    def tss(self) -> int:
+        return self.end if self.strand == "-" else min(self.start + 1, self.end)
 
 
 class AnnotatedGene(NamedTuple):
@@ -70,76 +89,101 @@ class AnnotatedGene(NamedTuple):
 
 
 class Annotation:
-    """Looks genes up by ID, with or without an Ensembl version."""
+    """Looks genes up by ID, with or without an Ensembl version, or by a symbol that only one gene has.
+
+    A gene at several places takes the first on the chromosome with the most genes, which is no alternative contig.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._genes: dict[str, _Feature] = {}
-        self._conflicts: dict[str, int] = {}
-        self._ids: dict[str, str] = {}  # as they are written
+        copies: dict[str, list[_Feature]] = defaultdict(list)
         for gene, feature in _features(path):
-            self._ids.setdefault(without_version(gene), gene)
-            self._add(without_version(gene), feature)
-        if not self._genes:
+            if gene not in NO_NAMES:
+                _add(copies[gene], feature)
+        if not copies:
             raise InputError(
                 f"{path} has no genes. Give a GTF or GFF3, a BED, or a table with gene_id, chr, start and end."
             )
-
-    def _add(self, gene: str, feature: _Feature) -> None:
-        known = self._genes.setdefault(gene, feature)
-        if feature.is_gene and not known.is_gene:
-            self._genes[gene] = feature
-        elif feature.is_gene and self._locus(known) != self._locus(feature):
-            self._conflicts[gene] = feature.line
-        elif not known.is_gene and known.chrom == feature.chrom:  # With no gene line, the gene spans its parts.
-            known.start, known.end = min(known.start, feature.start), max(known.end, feature.end)
-
-    def _locus(self, feature: _Feature) -> Interval:
-        if feature.strand in ("+", "-"):
-            tss = min(feature.start + 1, feature.end) if feature.strand == "+" else feature.end
-            return Interval(feature.chrom, tss, tss)
-        return bed_locus(self.path, feature.line, feature.chrom, feature.start, feature.end)
-
-    def locus(self, gene: str) -> Interval | None:
-        key = without_version(gene)
-        feature = self._genes.get(key)
-        if feature and key in self._conflicts:
-            raise InputError(
-                f"{self.path}: gene '{gene}' has two positions, on lines {feature.line} and {self._conflicts[key]}. "
-                "Keep one."
+        n_genes = Counter(feature.chrom for features in copies.values() for feature in features)
+        self._ids = list(copies)
+        self._features = [
+            min(features, key=lambda feature: (-n_genes[feature.chrom], len(feature.chrom)))
+            for features in copies.values()
+        ]
+        if repeated := [gene for gene, features in copies.items() if len(features) > 1]:
+            log.warn(
+                f"{path} has two positions or more for {counted(len(repeated), 'gene')} ({examples(repeated)}). Each "
+                "takes its first on the chromosome with the most genes. To choose another, remove the rest."
             )
-        return self._locus(feature) if feature else None
-
-    @cached_property
-    def genes(self) -> list[AnnotatedGene]:
-        """All of them. One with two positions has the first."""
-        genes = []
-        for key, feature in self._genes.items():
-            start = min(feature.start + 1, feature.end)
-            tss = feature.end if feature.strand == "-" else start
-            gene_id = self._ids[key]
-            place = feature.chrom, start, feature.end, feature.strand, tss
-            genes.append(AnnotatedGene(gene_id, feature.name or gene_id, feature.kind, *place))
-        return genes
 
     @cached_property
     def _numbers(self) -> dict[str, int]:
-        symbols = Counter(gene.gene_name for gene in self.genes)
-        by_symbol = {gene.gene_name: at for at, gene in enumerate(self.genes) if symbols[gene.gene_name] == 1}
-        return by_symbol | {key: at for at, key in enumerate(self._genes)}
+        """By each name. Where two names clash, the later of these kinds stands, and within a kind the first gene."""
+        by_id = {gene: at for at, gene in enumerate(self._ids)}
+        symbols = ids_by_symbol((gene, feature.name) for gene, feature in zip(self._ids, self._features, strict=True))
+        numbers = {symbol: by_id[gene] for symbol, gene in symbols.items()}
+        backwards = list(by_id.items())[::-1]
+        numbers |= {without_version(self._features[at].parent): at for _, at in backwards if self._features[at].parent}
+        return numbers | {without_version(gene): at for gene, at in backwards} | by_id
 
     def number(self, gene: str) -> int:
-        """Its place in `genes`, by its ID or by a symbol that only one gene has; or -1."""
-        return self._numbers.get(without_version(gene), -1)
+        """Its place in `genes`, or -1."""
+        return self._numbers.get(gene, self._numbers.get(without_version(gene), -1))
+
+    def resolve(self, gene: str) -> str:
+        """The ID that we have for this name, or else the name."""
+        at = self.number(gene)
+        return self._ids[at] if at >= 0 else gene
+
+    def _feature(self, gene: str) -> _Feature | None:
+        at = self.number(gene)
+        return self._features[at] if at >= 0 else None
+
+    def locus(self, gene: str) -> Interval | None:
+        feature = self._feature(gene)
+        if feature is None:
+            return None
+        if feature.strand in ("+", "-"):
+            return Interval(feature.chrom, feature.tss, feature.tss)
+        return bed_locus(self.path, feature.line, feature.chrom, feature.start, feature.end)
+
+    @cached_property
+    def genes(self) -> list[AnnotatedGene]:
+        genes = []
+        for gene_id, feature in zip(self._ids, self._features, strict=True):
+            place = feature.chrom, min(feature.start + 1, feature.end), feature.end, feature.strand, feature.tss
+            genes.append(AnnotatedGene(gene_id, self.name(gene_id) or gene_id, feature.kind, *place))
+        return genes
 
     def name(self, gene: str) -> str | None:
-        feature = self._genes.get(without_version(gene))
-        return feature.name if feature and feature.name else None
+        feature = self._feature(gene)
+        return feature.name if feature and feature.name not in NO_NAMES else None
 
     def kind(self, gene: str) -> str | None:
         """Such as protein_coding."""
-        feature = self._genes.get(without_version(gene))
+        feature = self._feature(gene)
         return feature.kind if feature and feature.kind else None
+
+
+def resolver(annotation: Annotation | None) -> Resolver:
+    return annotation.resolve if annotation else str
+
+
+def _add(copies: list[_Feature], feature: _Feature) -> None:
+    """Without a line for the gene, each copy spans the parts that lie near each other on one strand."""
+    has_gene_line = bool(copies) and copies[0].is_gene
+    if feature.is_gene:
+        if not has_gene_line:
+            copies.clear()
+        if not any((copy.chrom, copy.tss) == (feature.chrom, feature.tss) for copy in copies):
+            copies.append(feature)
+    elif not has_gene_line:
+        for copy in copies:
+            gap = max(copy.start - feature.end, feature.start - copy.end)
+            if (copy.chrom, copy.strand) == (feature.chrom, feature.strand) and gap <= LONGEST_INTRON:
+                copy.start, copy.end = min(copy.start, feature.start), max(copy.end, feature.end)
+                return
+        copies.append(feature)
 
 
 def _features(path: Path) -> Iterable[tuple[str, _Feature]]:
@@ -201,6 +245,7 @@ def _named_features(path: Path) -> list[tuple[str, _Feature]]:
         if not is_bed and (strand != "." or start == end):
             start -= 1
         feature = _Feature(row["chrom"], start, end, strand, row.get("name", ""), is_gene, line, row.get("kind", ""))
+        feature.parent = row.get("parent", "")
         features.append((row["gene"], feature))
     return features
 

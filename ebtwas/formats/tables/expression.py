@@ -14,14 +14,12 @@ from ebtwas import limits
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.files import first_bytes
+from ebtwas.formats.gene_names import NO_NAMES
 from ebtwas.formats.tables.annotation import Interval, bed_locus
 from ebtwas.formats.tables.numbers import NumberReader
 from ebtwas.formats.tables.table import CHROMOSOME_LABELS, GCT_VERSIONS, Row, Table, clean, label, require_unique
 
 CELLS_AT_ONCE = 50_000  # More would spread the cost of a call to Arrow further, and hold more text in memory.
-# Whole numbers up to this may be ranks or codes, so counts must reach beyond it.
-SMALL_COUNT = 50
-WHOLE_SHARE = 0.9  # of the values of counts. It is below 1 because programs that estimate counts give some fractions.
 FEATURE_COUNTS = ["chr", "start", "end", "strand"]  # after the gene ID, each with a value for every exon
 DESCRIPTIONS = (
     "description",
@@ -204,7 +202,9 @@ class ExpressionFile:
                 f"{self.path}, line 2: {self._promised_genes} genes are announced but {len(genes)} follow. "
                 "Copy the file again, or correct the count."
             )
-        require_unique(self.path, genes, "gene", lines)
+        # A blank is more likely a damaged row, and is refused. NA is what a failed search for a symbol leaves.
+        named = [at for at, gene in enumerate(genes) if gene not in NO_NAMES or not gene]
+        require_unique(self.path, [genes[at] for at in named], "gene", [lines[at] for at in named])
         values = np.concatenate(parts) if self._table else self._parquet_values(parquet, genes)
         return Expression(genes, loci if self.has_positions else None, values)
 
@@ -230,10 +230,3 @@ def _first_column(table: Table) -> int:
         return 1
     names_before_bed = len(table.header) > 1 and not table.header[0] and table.labels[1] in CHROMOSOME_LABELS
     return 1 if names_before_bed else 0
-
-
-def looks_like_counts(values: Array) -> bool:
-    if (values < 0).any():
-        return False
-    known = values[~np.isnan(values)]
-    return bool(known.size and known.max() > SMALL_COUNT and (known == np.round(known)).mean() > WHOLE_SHARE)

@@ -5,8 +5,8 @@ from itertools import islice
 from pathlib import Path
 
 from ebtwas.errors import InputError
-from ebtwas.formats.tables.numbers import is_missing
-from ebtwas.formats.tables.table import Delimited, Row, label
+from ebtwas.formats.tables.numbers import is_missing, refuse_thousands_mark
+from ebtwas.formats.tables.table import Delimited, Row, is_comment, label
 
 VARIANT_LABELS = ("variantid", "snp", "snps", "snpid", "rsid", "varid", "variant", "marker", "id")
 GENE_LABELS = ("geneid", "gene", "genes", "phenotypeid", "id")
@@ -34,8 +34,9 @@ def id_columns(path: Path, labels: Sequence[Sequence[str]], optional: Sequence[s
     has_title = len(labels) > 1 and len(first_cells) != width
     if optional and {len(first_cells), width} == {len(labels), len(labels) + 1}:
         has_title = False
+    widths = {width, len(labels), len(labels) + 1} if optional else {width}
     for line, cells in source.cells():
-        if line <= header_line or (has_title and line == first_line) or cells[0].startswith("#"):
+        if line <= header_line or (has_title and line == first_line) or is_comment(cells, widths):
             continue
         if len(cells) <= max(indexes) or not all(cells[index] for index in indexes):
             raise InputError(f"{path}, line {line}: a cell is missing. Give {len(labels)} ID(s) on each line.")
@@ -75,6 +76,9 @@ def read_sample_sizes(path: Path) -> dict[str, float]:
     sizes = {}
     for line, (tissue, cell) in id_columns(path, [("tissue", "datasetid", "name"), ("n", "samplesize", "nsamples")]):
         cell = cell.removesuffix(".0")
+        if tissue.startswith("#") and not cell.isdecimal():
+            continue
+        refuse_thousands_mark(cell, f"{path}, line {line}")
         if not cell.isdecimal() or int(cell) < 3 or tissue in sizes:
             raise InputError(f"{path}, line {line}: give each tissue once, with a whole number of 3 or more people.")
         sizes[tissue] = float(cell)

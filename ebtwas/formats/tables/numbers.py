@@ -27,6 +27,14 @@ def looks_numeric(cell: str) -> bool:
     return NUMBER.fullmatch(cell.strip()) is not None
 
 
+def refuse_thousands_mark(cell: str, place: str) -> None:
+    """For a number of people, where 120.000 is far more likely thousands than 120."""
+    if re.fullmatch(r"[1-9]\d{0,2}([.,' ]\d{3})+", cell.strip()):
+        raise InputError(
+            f"{place}: '{cell}' seems to have a mark between its thousands. Write the sample size in digits alone."
+        )
+
+
 class NumberReader:
     """Reads one file's numbers. Call `finish` at the end: the decimal mark is a property of the whole file."""
 

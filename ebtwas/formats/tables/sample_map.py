@@ -1,7 +1,7 @@
 """The table that gives each sample's donor, in every tissue or in one, or drops the sample."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +10,9 @@ from ebtwas.formats.atomic import write_text
 from ebtwas.formats.names import match_ids
 from ebtwas.formats.tables.lists import DONOR_LABELS, SAMPLE_LABELS, id_columns
 from ebtwas.formats.tables.numbers import is_missing
+from ebtwas.formats.tables.table import as_cell
 
-DROP = "drop"  # in the place of a donor
+DROP = "drop\n"  # in the place of a donor. No donor's name can hold a line break.
 EVERY_TISSUE = "*"
 TISSUE_LABELS = ("tissue", "tissueid", "context", "condition", "celltype")
 
@@ -22,12 +23,13 @@ class MapRow(NamedTuple):
     tissue: str
 
 
-def read_sample_map(path: Path) -> list[MapRow]:
+def read_sample_map(path: Path, tissues: Collection[str], genotyped: Collection[str]) -> list[MapRow]:
+    """The words all, NA and drop have their own meaning only where no tissue or donor is called so."""
     donors: dict[tuple[str, str], str] = {}
     for line, (sample, donor, tissue) in id_columns(path, [SAMPLE_LABELS, DONOR_LABELS], optional=TISSUE_LABELS):
-        if is_missing(tissue) or tissue.lower() == "all":
+        if tissue not in tissues and (is_missing(tissue) or tissue.lower() == "all"):
             tissue = EVERY_TISSUE
-        if donor.lower() == DROP:
+        if donor not in genotyped and donor.lower() == "drop":
             donor = DROP
         if donors.setdefault((sample, tissue), donor) != donor:
             raise InputError(
@@ -37,17 +39,19 @@ def read_sample_map(path: Path) -> list[MapRow]:
 
 
 def write_sample_map(path: Path, rows: Iterable[MapRow]) -> None:
-    write_text(path, "".join("\t".join(row) + "\n" for row in [MapRow._fields, *rows]))
+    lines = ("\t".join(as_cell(name.strip()) for name in row) + "\n" for row in [MapRow._fields, *rows])
+    write_text(path, "".join(lines))
 
 
-def donors_in(tissue: str, rows: Sequence[MapRow], genotyped: Sequence[str]) -> dict[str, str]:
+def donors_in(tissue: str, rows: Sequence[MapRow], tissues: Sequence[str], genotyped: Sequence[str]) -> dict[str, str]:
     """By sample. A row of this tissue overrules one of every tissue."""
     labels = list(dict.fromkeys(row.tissue for row in rows))
-    [own] = match_ids([tissue], labels)
-    own_label = None if own is None else labels[own]
+    tissue_of = {
+        label: tissues[at] for label, at in zip(labels, match_ids(labels, tissues), strict=True) if at is not None
+    }
     elsewhere = defaultdict(set)
     for row in rows:
-        if row.tissue not in (own_label, EVERY_TISSUE):
+        if row.tissue not in tissue_of and row.tissue != EVERY_TISSUE:
             elsewhere[row.sample].add(row.donor)
     # A table of sample attributes may spell its tissues in its own way. Its rows still serve the samples that would
     # otherwise have no donor.
@@ -56,9 +60,8 @@ def donors_in(tissue: str, rows: Sequence[MapRow], genotyped: Sequence[str]) -> 
         for (sample, named), at in zip(elsewhere.items(), match_ids(list(elsewhere), genotyped), strict=True)
         if at is None and len(named) == 1
     }
-    for wanted in (EVERY_TISSUE, own_label):
-        donors |= {row.sample: row.donor for row in rows if row.tissue == wanted}
-    return donors
+    donors |= {row.sample: row.donor for row in rows if row.tissue == EVERY_TISSUE}
+    return donors | {row.sample: row.donor for row in rows if tissue_of.get(row.tissue) == tissue}
 
 
 def unused_tissues(rows: Sequence[MapRow], tissues: Sequence[str], genotyped: Sequence[str]) -> list[str]:

@@ -29,9 +29,15 @@ ALLELE_LABELS = (
     ("allele0", "allele1"),
 )
 POSITIONAL_ID = (
-    r"(?i)^(?P<chrom>(?:chr)?(?:\d{1,2}|[XYM]|MT|XY)|chr[a-z0-9]+)[:_-](?P<pos>\d{1,11})"
+    r"(?i)^(?P<chrom>(?:chr)?(?:\d{1,2}|[XYZWM]|MT|XY)|chr[a-z0-9]+)[:_-](?P<pos>\d{1,11})"
     r"(?:[:_-](?P<ref>[ACGTN]+)[:_/>-](?P<alt>[ACGTN]+))?(?:[:_-].*)?$"
 )
+# Any other contig's name is known by what follows it: a position and two alleles, or a colon and a position.
+ID_ON_A_CONTIG = (
+    r"(?i)^(?P<chrom>[^:]+?)[:_-](?P<pos>\d{1,11})[:_-](?P<ref>[ACGTN]+)[:_/>-](?P<alt>[ACGTN]+)(?:[:_-].*)?$"
+)
+PLACE_ON_A_CONTIG = r"^(?P<chrom>[^:]+):(?P<pos>\d{1,11})(?P<ref>)(?P<alt>)$"
+NO_CONTIG = r"^(?:rs\d+|(?:chr)?\d+[_-]\d+)$"  # as in rs12:1000:A:G, and in 1_1000_1001_A_G
 NOT_AN_RSID = np.uint64(1 << 63)
 
 
@@ -73,17 +79,26 @@ def read_sites(path: Path) -> Iterator[pa.Table]:
 
 
 def read_rsids(path: Path) -> Iterator[pa.Table]:
-    """The sites that have an rsID, with its number in a further column."""
+    """The sites that have an rsID, once for each, with its number in a further column."""
     found = site_table(path)
     if not found or "id" not in found[1]:
         raise InputError(f"{path}: a column is missing. Give chr, pos, ref, alt and rsid; or a VCF, .pvar or .bim.")
     for sites in read_sites(path):
-        numbers = rs_numbers(sites["id"].combine_chunks())
-        yield sites.append_column("rs", pa.array(numbers)).filter(numbers > 0)
+        rows, ids = split_ids(sites["id"].combine_chunks())
+        numbers = rs_numbers(ids)
+        yield sites.take(rows).append_column("rs", pa.array(numbers)).filter(numbers > 0)
 
 
 def parse_ids(ids: pa.Array) -> pa.Table:
-    chrom, pos, ref, alt = (part.fill_null("") for part in pc.extract_regex(ids, POSITIONAL_ID).flatten())
+    """Their chrom, pos, ref and alt, as far as they hold them."""
+    parts = [part.fill_null("") for part in pc.extract_regex(ids, POSITIONAL_ID).flatten()]
+    for pattern, lacking in ((ID_ON_A_CONTIG, 3), (PLACE_ON_A_CONTIG, 1)):
+        is_open = pc.and_not(pc.equal(parts[lacking], ""), pc.starts_with(ids, "rs")).fill_null(False)
+        if pc.any(is_open).as_py():
+            found = pc.extract_regex(pc.if_else(is_open, ids, ""), pattern).flatten()
+            fits = pc.invert(pc.match_substring_regex(found[0], NO_CONTIG, ignore_case=True)).fill_null(False)
+            parts = [pc.if_else(fits, new, old) for new, old in zip(found, parts, strict=True)]
+    chrom, pos, ref, alt = parts
     pos = pc.if_else(pc.equal(pos, ""), "0", pos).cast(pa.int64())
     return pa.table({"id": ids, "chrom": chrom, "pos": pos, "ref": pc.ascii_upper(ref), "alt": pc.ascii_upper(alt)})
 
@@ -101,3 +116,23 @@ def name_keys(ids: pa.Array) -> Array:
     if len(others):
         keys[others] = hashes(ids.take(others)) | NOT_AN_RSID
     return keys
+
+
+def split_ids(ids: pa.Array) -> tuple[Array, pa.Array]:
+    """Each ID of lists such as rs12;rs34 or FinnGen's rs12,rs34, and the row that it is of."""
+    if not pc.any(pc.match_substring_regex(ids, "[;,]")).as_py():
+        return np.arange(len(ids)), ids
+    lists = pc.split_pattern(pc.replace_substring_regex(ids, r", ?(rs\d)", r";\1"), ";")
+    return pc.list_parent_indices(lists).to_numpy(), lists.flatten()
+
+
+def look_up_ids(ids: pa.Array, keys: Array, values: Array) -> Array:
+    """The value of each row's first ID that is among the sorted `keys`, or -1."""
+    found = np.full(len(ids), -1)
+    if len(keys):
+        rows, single = split_ids(ids)
+        wanted = name_keys(single)
+        at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        hits = np.flatnonzero(keys[at] == wanted)[::-1]
+        found[rows[hits]] = values[at[hits]]
+    return found

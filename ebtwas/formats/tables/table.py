@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -67,6 +67,13 @@ def clean_all(cells: list[str]) -> list[str]:
     joined = "".join(cells)
     is_clean = joined.isascii() and joined.isprintable() and " " not in joined and "'" not in joined
     return cells if is_clean else [clean(cell) for cell in cells]
+
+
+def as_cell(name: str) -> str:
+    """For a tab-separated table: in quotes, if it would otherwise read back as something else."""
+    if re.search(r'^#|["\t]', name):
+        return '"' + name.replace('"', '""') + '"'
+    return name
 
 
 def label(cell: str) -> str:
@@ -159,13 +166,13 @@ class Table(Delimited):
         return 0
 
     def _may_be_title(self, cells: list[str], following: list[str]) -> bool:
-        is_comment = cells[0].startswith("# ")
+        is_remark = cells[0].startswith("# ")
         # Neither R's short header nor one above a covariate of repeated categories is a title.
-        is_short_header = 2 < len(cells) == len(following) - 1 and self.delimiter != SPACES and not is_comment
+        is_short_header = 2 < len(cells) == len(following) - 1 and self.delimiter != SPACES and not is_remark
         above_categories = len(set(following)) <= len(following) / 2
         if is_short_header or above_categories:
             return False
-        if is_comment or cells[0] == "#" or len(cells) != len(following):
+        if is_remark or cells[0] == "#" or len(cells) != len(following):
             return True
         # A sentence may have as many words as the table has columns.
         return self.delimiter == SPACES and not any(map(looks_numeric, following))
@@ -275,6 +282,11 @@ class Table(Delimited):
         # Row numbers, PLINK's family IDs and a second copy of the IDs are no values.
         values = [column for column in columns if cells[column] != cells[id_column] and self.labels[column] != "fid"]
         return id_column, [column for column in values if column > 0 or not is_numbered]
+
+
+def is_comment(cells: Sequence[str], widths: Collection[int]) -> bool:
+    """A name too may start with #, so a row of one of the table's widths is a comment only if a blank follows."""
+    return cells[0].startswith("#") and (cells[0] == "#" or cells[0][1] == " " or len(cells) not in widths)
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -1,14 +1,15 @@
 import pytest
 
 from ebtwas.errors import InputError
-from ebtwas.formats.tables.sample_map import donors_in, read_sample_map, unused_tissues
+from ebtwas.formats.tables.sample_map import DROP, donors_in, read_sample_map, unused_tissues
 
 GENOTYPED = ["D1", "D2", "D3"]
+TISSUES = ["Lung", "Liver", "Blood"]
 
 
 def rows_of(tmp_path, text):
     (tmp_path / "map").write_text(text)
-    return read_sample_map(tmp_path / "map")
+    return read_sample_map(tmp_path / "map", TISSUES, GENOTYPED)
 
 
 @pytest.mark.parametrize(
@@ -22,13 +23,13 @@ def rows_of(tmp_path, text):
 )
 def test_a_tissues_row_overrules_a_general_one_and_stays_in_its_tissue(tmp_path, text):
     rows = rows_of(tmp_path, text)
-    assert donors_in("Lung", rows, GENOTYPED) == {"S1": "D2", "D3": "drop"}
-    assert donors_in("Liver", rows, GENOTYPED) == {"S1": "D1"}
+    assert donors_in("Lung", rows, TISSUES, GENOTYPED) == {"S1": "D2", "D3": DROP}
+    assert donors_in("Liver", rows, TISSUES, GENOTYPED) == {"S1": "D1"}
 
 
 def test_a_table_of_attributes_may_spell_its_tissues_otherwise(tmp_path):
     rows = rows_of(tmp_path, "sample\tdonor\ttissue\nS1\tD1\tWhole blood (PAX)\nD2\tD3\tLnug\n")
-    assert donors_in("Blood", rows, GENOTYPED) == {"S1": "D1"}
+    assert donors_in("Blood", rows, TISSUES, GENOTYPED) == {"S1": "D1"}
     assert unused_tissues(rows, ["Blood", "Lung"], GENOTYPED) == ["Lnug"]
 
 

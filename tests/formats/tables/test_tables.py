@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebtwas.errors import InputError
-from ebtwas.formats.names import chromosome_key, match_chromosomes, match_ids
+from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
+from ebtwas.formats.names import match_ids
 from ebtwas.formats.tables import lists
 from ebtwas.formats.tables.expression import ExpressionFile
 from ebtwas.formats.tables.matrix import read_matrix
