@@ -31,12 +31,13 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The demo, on the lowest versions that pyproject.toml allows.
+# The demo and the tests of BGEN, on the lowest versions that pyproject.toml allows.
 lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > $(VENV)-lowest/floors.txt
-	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/floors.txt --editable .
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/floors.txt --editable . pytest hypothesis
 	$(VENV)-lowest/bin/python -c 'import bgen, cyvcf2, liftover, pgenlib, rdata, sklearn'
+	$(VENV)-lowest/bin/pytest --quiet tests/formats/genotypes/test_bgen.py
 	$(VENV)-lowest/bin/ebtwas demo --out $(RESULTS)/demo-lowest $(WORKERS)
 
 verify: | $(INSTALLED)

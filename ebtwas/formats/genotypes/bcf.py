@@ -117,6 +117,8 @@ class BcfFile:
                     codes, ploidy = record_codes(record, site[0], len(alts), reading, counts)
                 except BadRecord as bad:
                     raise InputError(f"{self.path}, record {site[0]}:{site[1]}: {bad}.") from None
+                if not alts:  # It has a row of codes only with `keep_monomorphic`.
+                    site, alts = (*site[:3], ""), [site[3]]
                 for number, (alt, row) in enumerate(zip(alts, codes, strict=False)):
                     origins.append(index)
                     r2 = round(imputation_r2(info, number), R2_DECIMALS) if info else np.nan

@@ -1,6 +1,7 @@
 """BGEN 1.1 to 1.3, through the library bgen. The format does not say which allele is REF."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,10 +16,10 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
+from ebtwas.formats.chromosomes import PAR_NAMES
 from ebtwas.formats.files import read_lines
 from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, POLYPLOID, RecordOptions
-from ebtwas.formats.names import PAR_NAMES
 
 PIECE_BYTES = 16 << 20
 # Each piece walks over the variants before its own. That takes a tenth of the time with 4 pieces, and one more piece
@@ -26,6 +27,7 @@ PIECE_BYTES = 16 << 20
 FEW_PIECES = 4
 MAX_PIECES = 16
 SAMPLES_PER_PIECE = 1000
+PLACEHOLDER = re.compile(r"\(anonymous_sample_\d+\)")  # what QCTOOL writes for a sample without an ID
 HARD_CALL_DISTANCE = 0.1  # A dosage further from a whole number has no hard call, as in PLINK 2.
 
 
@@ -42,15 +44,18 @@ class BgenFile:
         with self._open() as reader:
             header = reader.header
             own = reader.samples if header.has_sample_ids else []
+            self._is_layout_1 = header.layout == 1
             self._n_variants = header.nvariants
-        listing = _sample_file(path, has_own=bool(own))
+        are_placeholders = all(map(PLACEHOLDER.fullmatch, own))
+        listing = _sample_file(path, has_own=bool(own), are_placeholders=are_placeholders)
+        listed = _read_samples(listing) if listing else []
         self.files = [path, listing] if listing else [path]
-        self.samples = _read_samples(listing) if listing else own
+        self.samples = _sample_names(listed) if listing else own
         if len(self.samples) != header.nsamples:
             raise InputError(
                 f"{listing} lists {len(self.samples):,} samples, but {path} has {header.nsamples:,}. Give its own file."
             )
-        if own != self.samples and set(own) == set(self.samples):
+        if own and listing and _is_reordered(own, listed):
             raise InputError(f"{listing} lists the samples of {path} in another order. Remove it, or mend it.")
 
     @contextmanager
@@ -87,7 +92,7 @@ class BgenFile:
                 chrom = self._chromosome(variant)
                 if batch.is_full or (chrom in ("X", "23") and batch.would_go_back(variant.pos)):
                     yield batch.take()
-                _add(batch, variant, chrom, reading, counts)
+                _add(batch, variant, chrom, reading, counts, self._is_layout_1)
         if piece.stop == self._n_variants and end is not None:
             self._require_end_at(end)
         yield batch.take()
@@ -115,10 +120,14 @@ class BgenFile:
         return str(name[1:] if len(name) == 2 and name[0] == "0" else name)  # UK Biobank writes 01 and 0X.
 
 
-def _add(batch: Any, variant: Any, chrom: str, reading: RecordOptions, counts: Counter[str]) -> None:
+def _add(batch: Any, variant: Any, chrom: str, reading: RecordOptions, counts: Counter[str], is_layout_1: bool) -> None:
     alleles = [allele.upper() for allele in variant.alleles]
     ref = len(alleles) - 1 if reading.ref_last else 0
     alts = [at for at, allele in enumerate(alleles) if at != ref and allele not in (".", "0", "")]
+    name = next((name for name in (variant.rsid, variant.varid) if name not in ("", ".")), ".")
+    if not alts and reading.keep_monomorphic and len(alleles) == 2:
+        alts, ref = [ref], 1 - ref
+        alleles[ref] = ""
     if not alts:
         counts[NO_ALT] += 1
         return
@@ -127,8 +136,9 @@ def _add(batch: Any, variant: Any, chrom: str, reading: RecordOptions, counts: C
         counts[POLYPLOID] += 1
         return
     counts[MULTI_ALLELIC] += len(alts) > 1
-    name = next((name for name in (variant.rsid, variant.varid) if name not in ("", ".")), ".")
     by_allele = _allele_counts(variant, ploidy) if len(alleles) > 2 else None
+    if is_layout_1:
+        by_allele = _layout_1_counts(variant)
     for alt in alts:
         if by_allele is not None:
             dosage = by_allele[alt]
@@ -137,6 +147,14 @@ def _add(batch: Any, variant: Any, chrom: str, reading: RecordOptions, counts: C
         if not reading.use_ds:
             dosage = np.where(np.abs(dosage - dosage.round()) <= HARD_CALL_DISTANCE, dosage.round(), np.float32("nan"))
         batch.add((chrom, variant.pos, name, alleles[ref], alleles[alt], True, np.nan), dosage, ploidy)
+
+
+def _layout_1_counts(variant: Any) -> Array:
+    """Like `_allele_counts`. All three probabilities are stored, and may sum to under 1; zeros are a missing call."""
+    probabilities = variant.probabilities.astype(np.float64)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        second = probabilities @ [0, 1, 2] / probabilities.sum(axis=1)
+    return np.array([2 - second, second], np.float32)
 
 
 def _allele_counts(variant: Any, ploidy: Array) -> Array:
@@ -153,22 +171,24 @@ def _allele_counts(variant: Any, ploidy: Array) -> Array:
     return np.ascontiguousarray(counts.T)
 
 
-def _sample_file(path: Path, *, has_own: bool) -> Path | None:
+def _sample_file(path: Path, *, has_own: bool, are_placeholders: bool) -> Path | None:
     """That of the same name. Without IDs of its own, also a longer name, as UK Biobank's, or the folder's only one."""
     if path.with_suffix(".sample").is_file():
         return path.with_suffix(".sample")
-    if has_own:
+    if not are_placeholders:
         return None
     beside = sorted(file for file in path.parent.glob("*.sample") if not file.name.startswith("."))
     for found in ([file for file in beside if file.name.startswith(f"{path.stem}_")], beside):
         if len(found) == 1:
             log.warn(f"{path} holds no sample IDs, so they are taken from {found[0]}. Make sure that it is its own.")
             return found[0]
+    if has_own:
+        return None
     raise InputError(f"{path} holds no sample IDs. Put its sample file beside it, as {path.stem}.sample.")
 
 
-def _read_samples(path: Path) -> list[str]:
-    """ID_2 where there is one; with ID_1 before it if that alone repeats. The second line gives the columns' types."""
+def _read_samples(path: Path) -> list[list[str]]:
+    """Each one's ID_1, and its ID_2 if there is one. The second line gives the columns' types."""
     rows = [(number, line.split()) for number, line in read_lines(path) if line.strip()]
     if len(rows) < 2 or rows[1][1][0] != "0":
         raise InputError(f"{path} is not an Oxford sample file. It needs a header, and then a line that starts with 0.")
@@ -177,5 +197,21 @@ def _read_samples(path: Path) -> list[str]:
     for number, cells in rows[2:]:
         if len(cells) < n_ids:
             raise InputError(f"{path}, line {number}: no sample ID. Give ID_1 and ID_2 on each line.")
-    samples = [cells[n_ids - 1] for _, cells in rows[2:]]
-    return samples if len(set(samples)) == len(samples) else ["_".join(cells[:n_ids]) for _, cells in rows[2:]]
+    return [cells[:n_ids] for _, cells in rows[2:]]
+
+
+def _sample_names(listed: list[list[str]]) -> list[str]:
+    """ID_2 where there is one; with ID_1 before it if that alone repeats."""
+    samples = [ids[-1] for ids in listed]
+    return samples if len(set(samples)) == len(samples) else ["_".join(ids) for ids in listed]
+
+
+def _is_reordered(own: list[str], listed: list[list[str]]) -> bool:
+    """Programs make a BGEN's own IDs of either ID, or of both. The spelling that finds the most of them decides."""
+    spellings = [[ids[at] for ids in listed] for at in (-1, 0)]
+    spellings += [[mark.join(ids) for ids in listed] for mark in "_ :"]
+    known = set(own)
+    best = max(spellings, key=lambda names: len(known.intersection(names)))
+    if len(known.intersection(best)) <= len(own) / 2:
+        return False
+    return any(name in known and name != its_own for name, its_own in zip(best, own, strict=True))

@@ -10,7 +10,7 @@ from isal import igzip, isal_zlib
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats import bgzf
-from ebtwas.formats.names import chromosome_key, match_chromosomes
+from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
 
 Span = tuple[int, int]  # virtual offsets, between records
 Wanted = Mapping[str, Array]  # positions, by `chromosome_key`

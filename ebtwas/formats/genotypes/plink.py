@@ -13,11 +13,11 @@ import pyarrow as pa
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
+from ebtwas.formats.chromosomes import PAR_NAMES, chromosome_key, rules_out_plink_numbers
 from ebtwas.formats.files import read_lines
 from ebtwas.formats.genotypes.conventions import imputation_r2, passes
 from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, RecordOptions
-from ebtwas.formats.names import PAR_NAMES, chromosome_key
 from ebtwas.formats.tables.numbers import POSITION_DIGITS
 
 VARIANTS_PER_PIECE = 50_000  # Smaller pieces share the work more evenly, and each has a cost to start.
@@ -28,7 +28,7 @@ BED_HEADER_BYTES = 3
 PAR1_END = 2_800_000
 PAR2_START = 154_500_000
 PAR_NUMBER = "25"  # PLINK's code for those regions
-LAST_HUMAN_NUMBER = 26  # PLINK's code for the mitochondrion
+NEGATIVE = "records were dropped: a negative position, by which PLINK marks them to be skipped"
 BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 
 
@@ -68,8 +68,10 @@ def read_sites(path: Path, only: Container[int] | None = None) -> Iterator[Site]
             if only is not None and index not in only:
                 continue
             fields = dict(zip(columns, line.split(None, len(columns)), strict=False))
-            if len(fields) < len(columns) or not (fields["POS"].isdecimal() and len(fields["POS"]) <= POSITION_DIGITS):
+            if len(fields) < len(columns):
                 raise InputError(f"{path}, line {number}: expected {' '.join(columns)}. Mend the line.")
+            if not fields["POS"].removeprefix("-").isdecimal() or len(fields["POS"]) > POSITION_DIGITS:
+                raise InputError(f"{path}, line {number}: '{fields['POS'][:20]}' is not a position. Mend the line.")
             alts = [] if fields["ALT"] in (".", "0") else fields["ALT"].upper().split(",")
             passed = passes(fields.get("FILTER", "."))
             yield Site(
@@ -105,16 +107,16 @@ class PlinkFiles:
         chromosomes: set[str] = set()
         total = 0
         multi_allelic = False
-        inside_par = outside_par = 0
+        on_25 = []
+        x_start = None
         for site in read_sites(self._sites):
             if site.pos in wanted_positions or site.chrom not in chromosomes:
                 numbers.append(total)
             chromosomes.add(site.chrom)
             if site.chrom == PAR_NUMBER:
-                if PAR1_END < site.pos < PAR2_START:
-                    outside_par += 1
-                else:
-                    inside_par += 1
+                on_25.append(site.pos)
+            elif x_start is None and site.chrom in ("23", "X", "chrX"):
+                x_start = site.pos
             total += 1
             multi_allelic |= len(site.alts) > 1
             if len(site.alts) > max_alts or not all(site.alts):
@@ -125,7 +127,7 @@ class PlinkFiles:
             self._require_bed_size(total)
         n_pieces = min(math.ceil(total / VARIANTS_PER_PIECE), MAX_PIECES)
         edges = np.linspace(0, total, n_pieces + 1).astype(int).tolist()
-        par_codes, x_name = _parts_of_x(chromosomes, mostly_inside_par=inside_par > outside_par)
+        par_codes, x_name = _parts_of_x(chromosomes, _lie_like_par(np.array(on_25), x_start))
         only = None if wanted is None else np.array(numbers)
         return [
             PlinkPart(start, stop, total, multi_allelic, par_codes, x_name, only) for start, stop in pairwise(edges)
@@ -161,6 +163,15 @@ class PlinkFiles:
                 chrom = x_name if site.chrom in par_codes else site.chrom
                 if batch.is_full or (chrom == x_name and batch.would_go_back(site.pos)):
                     yield batch.take()
+                if site.pos < 0:
+                    counts[NEGATIVE] += 1
+                    continue
+                if not site.alts and reading.keep_monomorphic:
+                    reader.read(index, hard, 0)
+                    batch.add(
+                        (chrom, site.pos, site.name, "", site.ref, site.passed, np.nan), hard.astype(float), diploid
+                    )
+                    continue
                 counts[NO_ALT] += not site.alts
                 counts[MULTI_ALLELIC] += len(site.alts) > 1
                 for allele, alt in enumerate(site.alts, 1):
@@ -176,11 +187,17 @@ class PlinkFiles:
         yield batch.take()
 
 
-def _parts_of_x(chromosomes: set[str], mostly_inside_par: bool) -> tuple[tuple[str, ...], str]:
+def _lie_like_par(pos: Array, x_start: int | None) -> bool:
+    """A short autosome, as a chicken's 25 is, also ends before PAR1 does. So X must go on where these variants end."""
+    in_first, in_second = pos[pos <= PAR1_END], pos[pos >= PAR2_START]
+    if len(in_first) + len(in_second) <= len(pos) / 2:
+        return False
+    return len(in_second) > 0 or (x_start is not None and x_start > np.median(in_first) and x_start > PAR1_END / 2)
+
+
+def _parts_of_x(chromosomes: set[str], lie_like_par: bool) -> tuple[tuple[str, ...], str]:
     """The codes that stand for the pseudo-autosomal regions, and the file's name for X."""
-    # In other species 25 is an autosome, and its variants lie all along it.
-    has_higher_numbers = any(name.isdecimal() and int(name) > LAST_HUMAN_NUMBER for name in chromosomes)
-    number_is_par = mostly_inside_par and not has_higher_numbers
+    number_is_par = lie_like_par and not rules_out_plink_numbers({chromosome_key(name) for name in chromosomes})
     par_codes = [name for name in chromosomes if name.upper().removeprefix("CHR") in PAR_NAMES]
     if number_is_par:
         par_codes.append(PAR_NUMBER)

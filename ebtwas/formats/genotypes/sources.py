@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from ebtwas import limits, log
 from ebtwas.errors import InputError, Problems, examples
-from ebtwas.formats.files import data_files, open_bytes
+from ebtwas.formats.files import data_files, first_bytes, open_bytes
 from ebtwas.formats.genotypes.bcf import BcfFile
 from ebtwas.formats.genotypes.bgen import BgenFile
 from ebtwas.formats.genotypes.index import Wanted
@@ -86,12 +86,15 @@ def split_into_pieces(
     with_r2: bool = False,
     wanted: Wanted | None = None,
     ref_last: bool = False,
+    keep_monomorphic: bool = False,
 ) -> list[Piece]:
     """With `wanted`, other variants may be passed over, but some of every chromosome are read."""
     pieces = []
     for file in files:
         column = {sample: index for index, sample in enumerate(file.samples)}
-        reading = RecordOptions(np.array([column[donor] for donor in donors]), use_ds, with_r2, ref_last)
+        reading = RecordOptions(
+            np.array([column[donor] for donor in donors]), use_ds, with_r2, ref_last, keep_monomorphic
+        )
         pieces += [Piece(file, part, reading) for part in file.pieces(wanted)]
     return pieces
 
@@ -112,14 +115,18 @@ def _expand(path: Path) -> list[Path]:
 
 
 def _open(path: Path) -> GenotypeFile:
-    with open_bytes(path) as stream:
-        magic = stream.read(20)
+    # A BGEN starts with an offset, which may be any other format's magic number.
+    is_bgen = first_bytes(path, 20)[16:] == b"bgen"
+    magic = b""
+    if not is_bgen:
+        with open_bytes(path) as stream:
+            magic = stream.read(20)
     file: GenotypeFile
     if magic.startswith(b"BCF"):
         file = BcfFile(path)
-    elif magic.startswith(PLINK_MAGIC):
+    elif magic.startswith(PLINK_MAGIC) and path.suffix.lower() != ".bgen":
         file = PlinkFiles(path)
-    elif magic[16:] == b"bgen" or path.suffix.lower() == ".bgen":
+    elif is_bgen or path.suffix.lower() == ".bgen":
         file = BgenFile(path)
     elif magic.startswith((b"COREARRAY", b"\x89HDF", b"PAR1")):
         raise InputError(

@@ -141,6 +141,8 @@ def parse_slowly(
                 codes, ploidy = record_codes(next_record(reader), chrom, len(alts), reading, counts)
             except BadRecord as bad:
                 raise BadLine(index, line, str(bad)) from None
+            if not alts:  # It has a row of codes only with `keep_monomorphic`.
+                ref, alts = "", [ref.upper()]
             for number, (allele, row) in enumerate(zip(alts, codes, strict=False)):
                 origins.append(index)
                 r2 = imputation_r2(info, number) if reading.with_r2 else np.nan

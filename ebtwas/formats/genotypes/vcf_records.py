@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.formats.genotypes.calls import FULL
 from ebtwas.formats.genotypes.conventions import (
     DOSAGE_FIELDS,
@@ -15,7 +16,6 @@ from ebtwas.formats.genotypes.conventions import (
     MAX_HAPLOID_DOSAGE,
     MIN_DOSAGE,
 )
-from ebtwas.formats.names import chromosome_key
 
 ABSENT = -2  # cyvcf2's filler after the last allele of a call
 MISSING_CALLS = "calls are missing, and get the variant's mean"
@@ -26,6 +26,7 @@ POLYPLOID = "records were dropped: calls with more than two alleles"
 HAPLOID = "records are haploid, coded 0/1"
 AMONG_DIPLOIDS = "haploid calls among diploid ones are coded 0/2"
 SEX_CHROMOSOMES = ("X", "Y", "23", "24", "Z", "W")
+WITHOUT_DOSAGES = "remove the field, as `bcftools annotate -x` does. `ebtwas run` can also take --dosage-field GT"
 FROM_FIELD = "records were read from {}"
 
 
@@ -39,6 +40,8 @@ class RecordOptions:
     use_ds: bool = True
     with_r2: bool = False
     ref_last: bool = False  # in a BGEN
+    # A site without an ALT then has its one allele as ALT, with no REF, so that it can match either allele of a model.
+    keep_monomorphic: bool = False
 
 
 class _Dosages(NamedTuple):
@@ -62,6 +65,8 @@ def record_codes(
     nothing = np.empty((0, len(reading.columns)), np.int16), 2
     fields = record.FORMAT
     alleles = record.genotype.array()[reading.columns, :-1] if "GT" in fields else None
+    if n_alts == 0 and reading.keep_monomorphic and alleles is not None:
+        return np.where((alleles == -1).any(axis=1), -1, FULL)[None], 2
     if n_alts == 0:
         counts[NO_ALT] += 1
         return nothing
@@ -134,7 +139,7 @@ def _read_dosages(record: Any, field: str, n_alts: int) -> _Dosages | None:
         return None
     if values.dtype.kind != "f":
         if field == "DS":
-            raise BadRecord("DS is not declared as Float. Mend the header, or pass --dosage-field GT")
+            raise BadRecord(f"DS is not declared as Float. Mend the header, or {WITHOUT_DOSAGES}")
         return None
     if np.isnan(values).all():
         return None
@@ -171,7 +176,7 @@ def _with_dosages(codes: Array, ds: Array, haploid: Array, uncalled_haploid: Arr
     given = ~np.isnan(ds)
     ds = np.where(given, ds, 0)
     if ds.min() < MIN_DOSAGE or ds.max() > MAX_DOSAGE:
-        raise BadRecord(f"{field} lies outside 0 to 2. Mend the record, or pass --dosage-field GT")
+        raise BadRecord(f"{field} lies outside 0 to 2. Mend the record, or {WITHOUT_DOSAGES}")
     # Imputation servers differ on whether a haploid DS runs to 1 or to 2. A called ALT allele settles it.
     taken_as_haploid = haploid | uncalled_haploid
     witnesses = haploid if (codes[:, haploid] > 0).any() else taken_as_haploid

@@ -143,3 +143,27 @@ def test_the_limit_counts_only_the_donors_in_use(cohort, tmp_path, monkeypatch):
     assert sources.panel_donors(open_genotypes([inputs["genotypes"]])[0]) == cohort.donors[::2]
     monkeypatch.setattr(limits, "DONORS", 79)
     assert "80 donors have expression" in cohort.refusal(inputs=inputs)
+
+
+@pytest.mark.parametrize("layout", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_dosages_are_plink_2s(tmp_path, layout, seed):
+    """In layout 1 the probabilities may sum to under 1, and three zeros are a missing call."""
+    need("plink2")
+    rng = np.random.default_rng(seed)
+    samples = [f"S{number}" for number in range(rng.integers(5, 60))]
+    probabilities = rng.dirichlet([0.3] * 3, (20, len(samples)))
+    is_missing = rng.random((20, len(samples))) < 0.1
+    if layout == 1:
+        probabilities *= rng.choice([1, 0.9, 0.6, 0.1], (20, len(samples), 1)) * ~is_missing[..., None]
+    else:
+        probabilities[is_missing] = np.nan
+    bits = 16 if layout == 1 else [8, 16, 28][seed]  # PLINK reads no more.
+    with BgenWriter(str(path := tmp_path / "a.bgen"), len(samples), layout=layout, compression="zlib") as writer:
+        for number, rows in enumerate(probabilities):
+            writer.add_variant(f"v{number}", f"rs{number}", "1", 100 + number, ["A", "G"], rows, bit_depth=bits)
+    listing = path.with_suffix(".sample")
+    listing.write_text("ID_1 ID_2 missing\n0 0 0\n" + "".join(f"{name} {name} 0\n" for name in samples))
+    shell("plink2", "--bgen", path, "ref-first", "--sample", listing, "--export", "Av", "--out", tmp_path / "plink")
+    expected = 2 - pd.read_csv(tmp_path / "plink.traw", sep="\t").iloc[:, 6:].to_numpy()  # It counts REF.
+    np.testing.assert_allclose(read(path)[1], expected, atol=2e-3)
