@@ -1,5 +1,6 @@
 """UCSC chain files, through the liftover package."""
 
+import tempfile
 from collections import Counter
 from pathlib import Path
 
@@ -8,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebtwas.errors import InputError
-from ebtwas.formats.files import first_bytes
-from ebtwas.formats.names import chromosome_key, match_chromosomes
+from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
+from ebtwas.formats.files import first_bytes, read_lines
 
 BASES = pa.array(list("ACGT"))
 COMPLEMENTS = pa.array(list("TGCA"))
@@ -21,7 +22,13 @@ class Chain:
 
         first_bytes(path)  # This refuses a file that is missing or unreadable.
         try:
-            self._chain = ChainFile(str(path), one_based=True)
+            try:
+                self._chain = ChainFile(str(path), one_based=True)
+            except ValueError:
+                with tempfile.NamedTemporaryFile("w", suffix=".chain") as copy:
+                    copy.writelines(_without_empty_blocks(path))
+                    copy.flush()
+                    self._chain = ChainFile(copy.name, one_based=True)
             self._names = {chromosome_key(name): name for name in self._chain.keys()}  # noqa: SIM118
         except (ValueError, RuntimeError) as error:
             raise InputError(
@@ -54,3 +61,15 @@ class Chain:
         counts["rows dropped: indels that the chain turns round"] += int((~has_alleles).sum())
         columns = {name: lifted.get(name, sites[name]) for name in sites.column_names}
         return pa.table(columns).filter(keep & has_alleles)
+
+
+def _without_empty_blocks(path: Path) -> list[str]:
+    """The lines of a chain file. UCSC's tools write blocks of size 0 between two gaps, which liftover refuses."""
+    rows: list[list[str]] = []
+    for _, line in read_lines(path):
+        cells = line.split()
+        if len(cells) == 3 and cells[0] == "0" and rows and len(rows[-1]) == 3:
+            rows[-1][1:] = [str(int(before) + int(gap)) for before, gap in zip(rows[-1][1:], cells[1:], strict=True)]
+        else:
+            rows.append(cells)
+    return [("\t" if len(cells) == 3 else " ").join(cells) + "\n" for cells in rows]

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
+from ebtwas.formats.gene_names import NO_NAMES
 from ebtwas.formats.programs.published import GENES, WEIGHTS, PublishedTissue
 from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.sites import parse_ids
@@ -35,7 +36,9 @@ def read_predictdb(path: Path, name: str) -> PublishedTissue:
         )
     is_listed = weights["gene"].isin(extra["gene"]).to_numpy()  # S-PrediXcan tests no others.
     left_out = {"genes are left out: the table extra lacks them": weights["gene"][~is_listed].nunique()}
-    keep = is_listed & (values != 0)
+    is_nameless = weights["gene"].isin(NO_NAMES).to_numpy()
+    left_out["weights are left out: their gene has no name"] = int(is_nameless.sum())
+    keep = is_listed & ~is_nameless & (values != 0)
     weights = weights[keep]
 
     rsids = _texts(weights, "rsid")
@@ -48,7 +51,11 @@ def read_predictdb(path: Path, name: str) -> PublishedTissue:
 
     extra = extra.drop_duplicates("gene")
     genes = {"gene_id": _texts(extra, "gene"), "name": _texts(extra, "genename"), "kind": _texts(extra, "gene_type")}
-    genes |= {"tss": np.zeros(len(extra), int), "n_samples": np.full(len(extra), np.nan)}
+    genes |= {
+        "tss": np.zeros(len(extra), int),
+        "n_samples": np.full(len(extra), np.nan),
+        "model": pa.nulls(len(extra), pa.string()),
+    }
     for ours, theirs in SCORES.items():
         genes[ours] = pd.to_numeric(extra.reindex(columns=[theirs])[theirs], errors="coerce").to_numpy(float)
     return PublishedTissue(name, path, "PredictDB", table, pa.table(genes, GENES), is_per_sd=False, left_out=left_out)

@@ -1,6 +1,7 @@
 """One tissue's published models, in the same shape whichever program wrote them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
@@ -25,6 +26,8 @@ GENES = pa.schema(
         "name": pa.string(),
         "kind": pa.string(),
         "tss": pa.int64(),
+        # FUSION's name for it. A top1 has every SNP's z as its weights, and means the best one alone.
+        "model": pa.string(),
         **dict.fromkeys(("r2", "pval", "qval", "n_samples", "phi"), pa.float64()),
     }
 )
@@ -43,3 +46,4 @@ class PublishedTissue:
     is_chosen: bool = False
     caveat: str = ""
     validation: str | None = None
+    renamed: Mapping[str, str] = field(default_factory=dict)  # the file's own name, for a gene that goes by another
