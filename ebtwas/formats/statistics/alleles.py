@@ -25,8 +25,8 @@ ALLELE_CELLS = 0.5
 JUDGED_CELLS = 1000  # They show what kind of text a column holds, and a consortium has a thousand files to open.
 ALLELE = "^[ACGTN]+$"
 NO_ALLELE = pa.array(["NA", "NAN", "N/A", "NULL", ".", "?", "0", "-9"])
-# Two alleles that make a cell or end an ID, in no known order: C/G, rs12:C:G or 1:1000:rs12:C_G.
-PAIR = r"(?i)(?:^|[:_])(?P<first>[ACGTN]+)[:_/>,|](?P<second>[ACGTN]+)(?:_b3\d)?$"
+# Two alleles that make a cell or end an ID, in no known order: C/G, ["C","G"], rs12:C:G or 1:1000:rs12:C_G.
+PAIR = r"""(?i)(?:^\[["']?|^|[:_])(?P<first>[ACGTN]+)["']?[:_/>,|] ?["']?(?P<second>[ACGTN]+)(?:_b3\d|["']?\])?$"""
 # `plink --recode A` and `plink2 --export A` put the allele that they count at the end of the ID.
 COUNTED = r"^(?P<stem>.+)_(?P<allele>[ACGTN]+)(?:\(/[ACGTN]+\))?$"
 ENDS_IN_AN_ALLELE = "[:_/-][ACGTN]+$"
@@ -122,6 +122,10 @@ def _choose_effect(columns: Columns) -> AlleleRule:
     if "id" in columns and _end_in_a_counted_allele(columns.cells(columns.at["id"], JUDGED_CELLS)):
         _refuse_unexplained_alleles(columns)
         return AlleleRule(Effect.ID_SUFFIX, f"the one that ends column {columns.heading('id')}, as PLINK counts it")
+    hail = columns.find("alleles")
+    if hail is not None and _mostly(matches(columns.cells(hail), r"^\[.*,.*\]$")):
+        columns.at["pair"] = hail
+        return AlleleRule(Effect.LAST, f"the last of column {columns.header[hail]}, as in Hail and All of Us")
     if columns.is_eqtl:
         return _alt_as_effect(columns)
     cure = f"give {flag('effect')}"
@@ -131,7 +135,7 @@ def _choose_effect(columns: Columns) -> AlleleRule:
         if not with_pairs:
             raise columns.refusal(
                 "no column holds alleles, so nothing says which one the effects are of. Use output that has the "
-                "allele, such as PLINK's --linear in place of --assoc, or add it as a column effect_allele"
+                "allele, such as that of `plink --linear`, or add it as a column effect_allele"
             )
         ids = with_pairs[0]
         cure += f". If it always has the same place in column {ids}, write {ids}:first or {ids}:last"

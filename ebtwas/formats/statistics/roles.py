@@ -24,9 +24,10 @@ def _role(content: str, labels: str, option: str = "", *, eqtl_only: bool = Fals
 
 ROLES = {
     "gene": _role("gene", "moleculartraitid geneid gene genes phenotypeid pheid", "gene", eqtl_only=True),
+    "probe": _role("probe, for a row without a gene", "probe probeid", eqtl_only=True),
     "tissue": _role("tissue", "tissue", "tissue", eqtl_only=True),
     "id": _role(
-        "variant ID", "rsid rsids snp markername markerid id snpid variantid rs variant marker snps varid", "snp"
+        "variant ID", "rsid rsids snp markername markerid id snpid variantid rs variant marker snps varid locus", "snp"
     ),
     "chrom": _role("chromosome", "snpchr varchr chromosome chrom chr chrname contig", "chrom"),
     # BOLT-LMM's GENPOS is in morgans and REGENIE's in bases, so it comes last.
@@ -78,7 +79,7 @@ ROLES = {
     "tss": _role("gene's start", "phefrom", eqtl_only=True),
     "end": _role("gene's end", "pheto", eqtl_only=True),
     "strand": _role("gene's strand", "phestrd", eqtl_only=True),
-    "centre": _role("gene's centre", "genepos", eqtl_only=True),
+    "centre": _role("gene's centre", "genepos probebp", eqtl_only=True),
 }
 # A GWAS is often matched by rsID. eQTL files repeat a row for each rsID, and their own ID has the alleles.
 EQTL_ID_LABELS = ("variantid", "variant", "snp", "snps", "snpid", "varid", "rsid", "marker", "id")

@@ -4,9 +4,10 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from ebtwas.arrays import Array
-from ebtwas.formats.statistics.cells import CHECKED_ROWS, median, positive_numbers, without_text
+from ebtwas.formats.statistics.cells import CHECKED_ROWS, matches, median, positive_numbers, without_text
 from ebtwas.formats.statistics.frequencies import minor_frequencies
 from ebtwas.formats.statistics.naming import Columns
 from ebtwas.formats.statistics.roles import flag
@@ -82,6 +83,11 @@ def choose_size(columns: Columns) -> SizeRule:
             why_not = f"{rule.description} is not used, since {fault}"
             columns.warnings.append(f"{columns.path}: {why_not}. If it does count people, give it as {flag('n')}.")
             continue
+        if rule.source == "n" and len(n) and matches(columns.cells(columns.at["n"], 1000), r"^\d{1,3}[.,]000$").all():
+            columns.warnings.append(
+                f"{columns.path}: {rule.description} is read as {median(n):.0f} people. If its mark stands between "
+                "thousands, remove that."
+            )
         if len(n) == 0 or np.isfinite(n).any() or rule.source == "r2":
             chosen = rule
             break
@@ -144,6 +150,8 @@ def _fault(n: Array, rule: SizeRule, columns: Columns) -> str:
     typical = median(n)
     if np.isnan(typical):
         return ""
+    if rule.source in columns and _have_thousands_marks(columns.cells(columns.at[rule.source], 1000), n):
+        return "its values seem to have a mark between their thousands. Write them without"
     if not (LEAST_EQTL if columns.is_eqtl else LEAST_GWAS) <= typical <= MOST_PEOPLE:
         return f"its median of {typical:,.0f} is no plausible number of people"
     rows = columns.rows()
@@ -169,6 +177,11 @@ def _fault(n: Array, rule: SizeRule, columns: Columns) -> str:
     if few.mean() > MANY_ROWS and not is_noisier and not columns.is_eqtl:
         return "the rows where it is small have no larger standard errors than the others"
     return ""
+
+
+def _have_thousands_marks(cells: pa.Array, n: Array) -> bool:
+    """Such as 119.873. A program that prints 358.000 for a count gets only a warning."""
+    return bool(matches(cells, r"^[1-9]\d{0,2}[.,]\d{3}$").mean() > 0.5 and (n % 1 > 0).any())
 
 
 def _errors(rows: Chunk) -> Array:

@@ -22,6 +22,7 @@ from ebtwas.formats.statistics.cells import (
     written_signs,
 )
 from ebtwas.formats.statistics.contradictions import (
+    STRONG_Z,
     judge_signs,
     judge_strong_rows,
     refuse_contradictions,
@@ -91,6 +92,8 @@ def choose_z(columns: Columns, n: Array) -> ZRule:
         raise columns.refusal(f"no signed statistic. Give {flag('z')}; or {effect}, with {flag('se')} or {flag('p')}")
     rows = columns.rows()
     refuse_odds_as_effects(rows, _unless_coded_missing(rows, "beta"))
+    if _has_another_test(columns, sources):
+        sources = ("p", *(source for source in sources if source != "p"))
     first = sources[0]
     description = _describe(first, columns)
     rounding = {role: Rounding.of(without_text(rows, role).numbers(role)) for role in STATISTICS if role in rows}
@@ -107,10 +110,38 @@ def choose_z(columns: Columns, n: Array) -> ZRule:
         rows, z, written_signs(rows.text("sign")) if is_signed_apart else effects(rows), size_from_p(rows)
     )
     judge_signs(columns, z)
-    judge_strong_rows(columns, z, size_from_p(rows))
+    if columns.is_eqtl:
+        judge_strong_rows(columns, z, size_from_p(rows))
     if not finer and len(rows) >= CHECKED_ROWS:
         _warn_if_coarse(columns, first, rounding)
     return rule
+
+
+def _has_another_test(columns: Columns, sources: tuple[str, ...]) -> bool:
+    """With `--firth`, REGENIE's SE may be Wald's, while its CHISQ and LOG10P are of the test that it trusts."""
+    if sources[0] != "ratio" or "log10p" not in columns or "se" in columns.named or columns.find("chisq") is None:
+        return False
+    rows = columns.rows()
+    chi_square = without_text(columns.sample, str(columns.find("chisq"))).numbers(str(columns.find("chisq")))
+    is_corrected = chi_square > 4  # Firth's test is used below a p of 0.05.
+    wald = np.abs(_z_from("ratio", rows, np.empty(0)))[is_corrected]
+    return bool((np.abs(wald / np.sqrt(chi_square[is_corrected]) - 1) > SLACK).sum() > max(len(wald) / 10, 2))
+
+
+def strong_ratios(chunk: Chunk, z: Array) -> Array:
+    """In the strong rows that have a p-value, |z| over what that implies."""
+    may_be_strong = np.abs(z) > STRONG_Z / 2  # The others' p-values are not worth reading.
+    if not may_be_strong.any():
+        return np.empty(0)
+    size, z = size_from_p(chunk.filter(may_be_strong)), np.abs(z[may_be_strong])
+    # Programs stop at a p of 2.2e-16 or 1e-300, and z goes on.
+    counts = (size > 0) & ~is_a_floor(size) & (np.maximum(size, z) > STRONG_Z)
+    return z[counts] / size[counts]
+
+
+def is_a_floor(z: Array | float) -> Array:
+    """Whether this is the z of a p-value at which programs stop: 2.2e-16, or one of 1e-300 to 5e-324."""
+    return np.asarray(((z > 8.2) & (z < 8.23)) | ((z > 37) & (z < 38.6)))
 
 
 def _set_aside_empty_columns(columns: Columns) -> None:

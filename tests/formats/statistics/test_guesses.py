@@ -135,8 +135,10 @@ def test_an_error_of_the_odds_ratio_itself_is_not_taken_for_that_of_its_log(path
 
 
 def test_strong_rows_that_fall_short_of_their_p_values_draw_a_warning(path):
-    file, _ = read(save(ROWS.assign(se=ROWS.se.mask(ROWS.z.abs() > 4, 2 * ROWS.se)), f"{PLAIN} P=p", path))
-    assert "z is only 50%" in file.warnings[0]
+    rows = ROWS.assign(se=ROWS.se.mask(ROWS.z.abs() > 4, 2 * ROWS.se))
+    file, tally = GwasFile(save(rows, f"{PLAIN} P=p", path), Reading({})), Tally()
+    list(file.tables(tally))
+    assert "z is 50%" in file.losses(tally)[0]
 
 
 def test_a_named_effect_does_not_get_another_effects_error(path):
