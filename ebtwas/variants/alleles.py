@@ -1,6 +1,6 @@
 """The one matcher of our variants to another file's, by position and alleles."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -18,6 +18,9 @@ SLICE = 1_000_000  # variants at a time, which bounds the memory
 MOST_FLIPPED = 0.01
 # But where a genome build reversed a stretch, flips come together: two among this many SNPs on each side.
 STRAND_NEIGHBOURS = 20
+# A file whose alleles go by frequency, or by the sign of the effect, has a fifth or more of them out of REF/ALT order.
+MOST_OUT_OF_ORDER = 0.01
+LEAST_ORDERED = 5  # SNPs
 
 
 class Outcome(IntEnum):
@@ -85,7 +88,8 @@ def match_alleles(
 
     A site with an ALT and no REF matches by that one allele, and only on our strand.
     `signed` holds their statistics, where their two alleles come in no fixed order. An insertion and a deletion at
-    one position then look alike, so rows that disagree, or that fit two of our variants, are left out.
+    one position then look alike, so rows that disagree, or that fit two of our variants, are left out unless the
+    SNPs show an order after all.
     `unusable` marks rows that say nothing, not even of the strand, and gives the reason.
     """
     match = Match(np.full(len(ours), -1), np.zeros(len(ours), bool), np.full(len(ours), Outcome.ABSENT, np.int8))
@@ -101,6 +105,7 @@ def match_alleles(
     if signed is not None:
         is_claimed_twice = np.bincount(found[found >= 0], minlength=len(theirs)) > 1
         outcomes[match.usable & is_claimed_twice[found]] = Outcome.REPEATED
+        _tell_indels_apart(ours, theirs, signed, match)
     if unusable:
         says_nothing, reason = unusable
         outcomes[(found >= 0) & says_nothing[found]] = reason
@@ -123,6 +128,26 @@ def match_alleles(
     outcomes[is_unproven] = Outcome.OTHER_ALLELES
     found[is_unproven] = -1
     return match
+
+
+def _tell_indels_apart(ours: Sites, theirs: Sites, signed: Array, match: Match) -> None:
+    """Where the SNPs show that both sides write their alleles in one order, C>CT and CT>C are two variants."""
+    open_rows = np.flatnonzero((match.outcomes == Outcome.REPEATED) & ~ours.is_snp & (ours.ref > 0))
+    if len(open_rows) == 0:
+        return
+    swapped = match.swapped[match.usable & ours.is_snp & ~ours.is_palindrome]
+    if len(swapped) < LEAST_ORDERED or MOST_OUT_OF_ORDER < swapped.mean() < 1 - MOST_OUT_OF_ORDER:
+        return
+    is_swapped = bool(swapped.mean() > 0.5)
+    rows_by_alleles = defaultdict(list)
+    for row in np.flatnonzero(np.isin(theirs.locus, ours.locus[open_rows])):
+        alleles = theirs.ref[row], theirs.alt[row]
+        rows_by_alleles[theirs.locus[row], *(alleles[::-1] if is_swapped else alleles)].append(row)
+    for row in open_rows:
+        fitting = rows_by_alleles[ours.locus[row], ours.ref[row], ours.alt[row]]
+        if len(set(signed[fitting])) == 1:
+            match.found[row], match.swapped[row] = fitting[0], is_swapped
+            match.outcomes[row] = Outcome.SWAPPED if is_swapped else Outcome.SAME
 
 
 def contradicted(af: Array, their_af: Array, swapped: Array) -> Array:

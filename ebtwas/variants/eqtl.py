@@ -38,7 +38,7 @@ def find_variants(panel: Panel, variants: pa.Table, source: Path) -> tuple[Match
     """By position and alleles, or else by ID. Also how many had no allele, and are taken to be of ALT."""
     ours = panel.genome.sites(variants)
     candidates = near(panel.sites.locus, ours.locus[ours.locus >= 0], 0)
-    match = match_alleles(ours, panel.sites[candidates])
+    match = match_alleles(ours, panel.sites_as_evidence[candidates])
     match.found[:] = take_or(candidates, match.found, -1)
 
     unsettled = (match.outcomes == Outcome.ABSENT) | (ours.alt == 0) | (match.outcomes == Outcome.REPEATED)
@@ -124,7 +124,9 @@ class PairMatcher:
         panel_af = self._panel.sites.af[match.found[matched]]
         panel_maf = np.minimum(panel_af, 1 - panel_af)
         gap = np.where(np.isnan(af), np.abs(maf[matched] - panel_maf), np.abs(af - panel_af))
-        noise = np.sqrt(panel_af * (1 - panel_af) / (2 * np.maximum(n[matched], 1)))
+        # Few people may all have one allele, which does not make its frequency sure.
+        variance = np.maximum(panel_af * (1 - panel_af), 1 / self._panel.n_donors)
+        noise = np.sqrt(variance / (2 * np.minimum(np.maximum(n[matched], 1), self._panel.n_donors)))
         self._n_with_frequency += int(np.isfinite(gap).sum())
         self._n_far += int((gap > FREQUENCY_GAP / 2 + 2 * noise).sum())
         return matched[gap > np.maximum(FREQUENCY_GAP, 4 * noise)]

@@ -175,6 +175,9 @@ def _collect(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Na
                 has_positions_and_ids = True
             if len(by_name):
                 sites.locus[by_name] = names.loci(ids.take(by_name))
+            if "pos" not in file and len(elsewhere := np.flatnonzero(sites.locus < 0)):
+                # An array's ID, such as AX-1000_A_G, only looks like a position on some contig.
+                sites.locus[elsewhere] = names.loci(ids.take(elsewhere))
             hits = overlap.add(table, sites.locus)
             counts["rows dropped: not among the variants that LD is known for"] += len(table) - len(hits)
             site_parts.append(sites[hits])
@@ -227,7 +230,7 @@ def _match(panel: Panel, rows: _Rows) -> Match:
     for number in np.unique(chromosome):
         on_it = chromosome == number
         few[on_it] = from_few_people(rows.values["n"][on_it])
-    return match_alleles(panel.sites, rows.sites, rows.values["z"], (few, Outcome.FEW_PEOPLE))
+    return match_alleles(panel.sites_as_evidence, rows.sites, rows.values["z"], (few, Outcome.FEW_PEOPLE))
 
 
 def _refuse_repeats(file: GwasFile, match: Match) -> None:

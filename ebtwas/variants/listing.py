@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebtwas.formats.tables.sites import read_rsids, read_sites, rs_numbers
+from ebtwas.arrays import Array
+from ebtwas.formats.tables.sites import read_rsids, read_sites, rs_numbers, split_ids
 from ebtwas.variants.alleles import match_alleles
 from ebtwas.variants.indexing import index_in
 from ebtwas.variants.sites import Genome, Sites
@@ -20,10 +21,13 @@ def listed_sites(path: Path, rsid_map: Path | None) -> Iterator[pa.Table]:
     numbers = [np.empty(0, np.uint64)]
     for table in read_sites(path):
         yield table.filter(pc.not_equal(table["alt"], ""))
-        numbers.append(rs_numbers(table["id"].combine_chunks()))
-    wanted = np.unique(np.concatenate(numbers))
-    if rsid_map is None:
-        return
+        numbers.append(rs_numbers(split_ids(table["id"].combine_chunks())[1]))
+    if rsid_map:
+        yield from sites_of_rsids(rsid_map, np.concatenate(numbers))
+
+
+def sites_of_rsids(rsid_map: Path, numbers: Array) -> Iterator[pa.Table]:
+    wanted = np.unique(numbers)
     for table in read_rsids(rsid_map):
         yield table.filter(index_in(table["rs"].to_numpy(), wanted) >= 0).select(SITE_COLUMNS)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from ebtwas.arrays import Array
-from ebtwas.formats.tables.sites import name_keys, read_rsids
-from ebtwas.variants.indexing import index_in, take_or
+from ebtwas.formats.tables.sites import look_up_ids, name_keys, read_rsids, split_ids
+from ebtwas.variants.indexing import index_in
 from ebtwas.variants.panel import Panel
 
 
@@ -23,10 +23,12 @@ class Names:
 
     def _entries(self) -> Iterator[tuple[Array, Array]]:
         panel, sites = self._panel, self._model_sites
-        yield panel.id_keys(), panel.sites.locus
+        keys, rows = panel.id_keys()
+        yield keys, panel.sites.locus[rows]
         if sites is not None:
             for column in {"variant_id", "rsid"} & set(sites.column_names):
-                yield name_keys(sites[column].combine_chunks()), panel.genome.loci(sites)
+                rows, ids = split_ids(sites[column].combine_chunks())
+                yield name_keys(ids), panel.genome.loci(sites)[rows]
         if self._rsid_map:
             for table in read_rsids(self._rsid_map):
                 loci = panel.genome.loci(table)
@@ -45,5 +47,4 @@ class Names:
 
     def loci(self, ids: pa.Array) -> Array:
         """-1 for an ID that is not known, or that lies at two places."""
-        keys, loci = self._table
-        return take_or(loci, index_in(name_keys(ids), keys), -1)
+        return look_up_ids(ids, *self._table)

@@ -14,15 +14,17 @@ import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
+from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.genotypes.sources import GenotypeFile, Piece, panel_donors, split_into_pieces
-from ebtwas.formats.names import chromosome_key
+from ebtwas.formats.tables.sites import split_ids
 from ebtwas.store.ingested import CALL_STORAGE, piece_path
 from ebtwas.store.parquet import open_table
 from ebtwas.store.run import Run
 from ebtwas.variants.indexing import coded, index_in
 from ebtwas.variants.panel import ROW_BITS, Panel, is_common
 from ebtwas.variants.sites import NOT_ALLELES, Genome, Sites
+from ebtwas.variants.trimming import trimmed
 from ebtwas.workers import run_tasks
 
 LEAST_MAF = 0.01  # A rarer variant has too few carriers, in a panel of some hundreds, to give its LD.
@@ -51,11 +53,12 @@ class _Named:
     ids: pa.Array | None
 
     def __call__(self, variants: pa.Table) -> Array:
-        wanted = index_in(variants["pos"].to_numpy(), self.positions) >= 0
+        wanted = index_in(trimmed(variants)["pos"].to_numpy(), self.positions) >= 0
         if self.ids is not None:
+            rows, ids = split_ids(variants["file_id"].combine_chunks())
             # The batch is the small side, so it is the one to hash.
-            present = self.ids.filter(pc.is_in(self.ids, variants["file_id"].combine_chunks()))
-            wanted |= pc.is_in(variants["file_id"], present).to_numpy()
+            present = self.ids.filter(pc.is_in(self.ids, ids))
+            wanted[rows[pc.is_in(ids, present).to_numpy(zero_copy_only=False)]] = True
         return wanted
 
 
@@ -88,14 +91,17 @@ def look_up(
     use_ds: bool = True,
     keep_failed: bool = False,
     donors: Sequence[str] | None = None,
+    keep_monomorphic: bool = False,
 ) -> Iterator[Panel]:
     """A panel of the variants at these sites, perhaps with others at their positions, and of those with these IDs."""
-    pos = sites["pos"].to_numpy()
+    pos = np.r_[sites["pos"].to_numpy(), trimmed(sites)["pos"].to_numpy()]
     wanted = None
     if ids is None:  # An index can then skip most of a file. It knows nothing of IDs.
-        keys = coded(sites["chrom"], chromosome_key, object)
-        wanted = {key: pos[keys == key] for key in set(keys)}
-    pieces = split_into_pieces(files, donors or files[0].samples, use_ds, wanted=wanted)
+        keys = np.tile(coded(sites["chrom"], chromosome_key, object), 2)
+        wanted = {key: np.unique(pos[keys == key]) for key in set(keys)}
+    pieces = split_into_pieces(
+        files, donors or files[0].samples, use_ds, wanted=wanted, keep_monomorphic=keep_monomorphic
+    )
     with _copied(label, pieces, files[0], _Named(np.unique(pos), ids), keep_failed, jobs) as panel:
         yield panel
 

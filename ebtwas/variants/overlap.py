@@ -116,5 +116,6 @@ def _describe(table: pa.Table, row: int) -> str:
 def no_common_chromosome(first: str, in_first: Sequence[str], second: str, in_second: Sequence[str]) -> InputError:
     return InputError(
         f"No chromosome is in both {first} ({examples(in_first, 30)}) and {second} ({examples(in_second, 30)}). "
-        "Rename them in one; a 'chr' prefix does not matter."
+        "Rename them in one; a 'chr' prefix does not matter. PLINK numbers X after the last autosome, unless it is "
+        "run with `--output-chr MT`."
     )

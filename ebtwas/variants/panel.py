@@ -10,12 +10,13 @@ import pyarrow as pa
 
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes import calls
-from ebtwas.formats.tables.sites import name_keys
+from ebtwas.formats.tables.sites import look_up_ids, name_keys, split_ids
 from ebtwas.store.parquet import open_table
-from ebtwas.variants.indexing import index_in, runs, take_or
+from ebtwas.variants.indexing import runs
 from ebtwas.variants.sites import Genome, Sites
 
 COMMON_MAF = 0.05  # The SNP heritability of LD score regression is that of these variants.
+LEAST_FOR_FREQUENCIES = 50  # people. Their frequencies are off by 0.05, a sixth of what counts as a contradiction.
 ROW_BITS = 32  # of an address
 
 
@@ -50,6 +51,13 @@ class Panel:
         return is_common(self.sites)
 
     @property
+    def sites_as_evidence(self) -> Sites:
+        """Without their frequencies, if those are of too few people to tell one allele from the other."""
+        if 0 < self.n_donors < LEAST_FOR_FREQUENCIES:
+            return replace(self.sites, af=np.full(len(self), np.nan, np.float32))
+        return self.sites
+
+    @property
     def knows_alt(self) -> bool:
         """PLINK 1.9 reorders alleles by frequency, so a .bed does not. Nor does a BGEN say."""
         return self.path.suffix not in (".bed", ".bgen")
@@ -72,20 +80,22 @@ class Panel:
         rows, tables = zip(*self.parts(columns), strict=True)
         return pa.concat_tables(tables).take(np.argsort(np.concatenate(rows))).combine_chunks()
 
-    def id_keys(self) -> Array:
-        """The `name_keys` of the variants' IDs."""
-        keys = np.zeros(len(self), np.uint64)
+    def id_keys(self) -> tuple[Array, Array]:
+        """The `name_keys` of the variants' IDs, and the row of each. A variant may have several."""
+        keys, owners = [np.empty(0, np.uint64)], [np.empty(0, np.int32)]
         for rows, table in self.parts(["file_id"]):
-            keys[rows] = name_keys(table["file_id"].combine_chunks())
-        return keys
+            at, ids = split_ids(table["file_id"].combine_chunks())
+            keys.append(name_keys(ids))
+            owners.append(rows[at].astype(np.int32))
+        return np.concatenate(keys), np.concatenate(owners)
 
     @cached_property
     def _unique_ids(self) -> tuple[Array, Array]:
-        keys, rows, counts = np.unique(self.id_keys(), return_index=True, return_counts=True)
+        keys, rows = self.id_keys()
+        keys, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
         once = (counts == 1) & (keys > 0)
-        return keys[once], rows[once]
+        return keys[once], rows[firsts[once]]
 
     def rows_of_ids(self, ids: pa.Array) -> Array:
         """-1 for an ID that no variant has, or that several have."""
-        keys, rows = self._unique_ids
-        return take_or(rows, index_in(name_keys(ids), keys), -1)
+        return look_up_ids(ids, *self._unique_ids)

@@ -1,6 +1,5 @@
 """Variants as plain numbers, so that tens of millions can be matched in little memory."""
 
-import re
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from ebtwas.arrays import Array
-from ebtwas.formats.names import chromosome_key, match_chromosomes
+from ebtwas.formats.chromosomes import chromosome_key, human_of_refseq, match_chromosomes
 from ebtwas.variants.indexing import coded
+from ebtwas.variants.trimming import trimmed
 
 POSITION_BITS = 40  # of a locus; the chromosome's number stands above them
 BASE_CODES = {"A": 1, "C": 2, "G": 3, "T": 4}  # A base and its complement sum to 5.
@@ -19,7 +19,7 @@ NOT_ALLELES = ["*", "<*>", "<NON_REF>", "."]  # what callers write as ALT where 
 
 def _allele_code(allele: str) -> int:
     """0 for an unknown allele, 1 to 4 for a base, and a hash of at least 8 for anything longer."""
-    if not allele:
+    if allele in ("", "0"):  # PLINK writes 0 for an allele that nobody has.
         return 0
     return BASE_CODES.get(allele) or zlib.crc32(allele.encode()) | 8
 
@@ -70,26 +70,29 @@ class Genome:
         self.names = {chromosome_key(name): name for name in chromosomes}
         self._numbers = {key: number for number, key in enumerate(self.names)}
 
-    def number(self, name: str, others: Iterable[str] = ()) -> int:
-        """-1 if we lack it. `others` are the rest of that file's chromosomes, which tell whether its 23 is X."""
-        key = chromosome_key(name)
-        if key not in self._numbers and (human := re.fullmatch(r"NC_0000(\d\d)\.\d+", key)):  # as dbSNP names them
-            key = chromosome_key(human[1])
-        matched = match_chromosomes([key, *map(chromosome_key, others)], self._numbers)
-        return self._numbers[matched[key]] if key in matched else -1
+    def numbers(self, names: Iterable[str]) -> dict[str, int]:
+        """-1 for one that we lack. Give all of a file's chromosomes, which tell whether its 23 is X."""
+        keys = {name: chromosome_key(name) for name in names}
+        keys = {name: key if key in self._numbers else human_of_refseq(key) for name, key in keys.items()}
+        matched = match_chromosomes(keys.values(), self._numbers)
+        return {name: self._numbers[matched[key]] if key in matched else -1 for name, key in keys.items()}
 
     def locus(self, chrom: str, pos: int) -> int:
         """Negative if we lack the chromosome."""
-        return self.number(chrom) << POSITION_BITS | pos
+        return self.numbers([chrom])[chrom] << POSITION_BITS | pos
 
-    def loci(self, table: pa.Table, others: Sequence[str] = ()) -> Array:
-        """Of a table with the columns chrom and pos; -1 where we lack the chromosome."""
-        chromosome = coded(table["chrom"], lambda name: self.number(name, others))
+    def loci(self, table: pa.Table) -> Array:
+        """Of a table with the columns chrom, pos, ref and alt; -1 where we lack the chromosome."""
+        return self._loci(trimmed(table))
+
+    def _loci(self, table: pa.Table) -> Array:
+        chromosome = coded(table["chrom"], self.numbers(table["chrom"].unique().to_pylist()).__getitem__)
         return np.where(chromosome >= 0, chromosome << POSITION_BITS | table["pos"].to_numpy(), -1)
 
-    def sites(self, table: pa.Table, others: Sequence[str] = ()) -> Sites:
+    def sites(self, table: pa.Table) -> Sites:
         """Of a table with the columns chrom, pos, ref, alt, and maybe af."""
+        table = trimmed(table)
         af = table["af"].to_numpy() if "af" in table.column_names else np.full(len(table), np.nan)
         ref = coded(table["ref"], _allele_code, np.uint32)
         alt = coded(table["alt"], _allele_code, np.uint32)
-        return Sites(self.loci(table, others), ref, alt, af.astype(np.float32))
+        return Sites(self._loci(table), ref, alt, af.astype(np.float32))
