@@ -23,7 +23,6 @@ from ebtwas.errors import InputError
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.models.interface import Models
 from ebtwas.stats.association.significance import log_p_values
-from ebtwas.variants.gwas import read_gwas
 
 NO_PANEL = (
     "LD is from the models' covariance files, so this is S-PrediXcan's test. A panel as --reference would add three "
@@ -45,7 +44,7 @@ class Analysis:
     def associate(self, trait: Trait) -> Association:
         harmonised, panel, setup = self.ld.harmonised, self.ld.genotypes, self.setup
         models = harmonised.models
-        gwas = read_gwas(LABEL, trait.gwas, harmonised.panel, self.ld.named_sites, setup.rsid_map)
+        gwas = self.ld.read_gwas(trait.gwas, setup.rsid_map)
         correction = correction_for(trait, gwas, panel, self.jobs)
 
         in_panel, gene_ids = self.tester.test(gwas.z)

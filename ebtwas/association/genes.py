@@ -46,9 +46,9 @@ def _with_annotated_places(genes: pd.DataFrame, annotation: Annotation) -> tuple
     numbers = numbers[numbers >= 0]
     found = pd.DataFrame([annotation.genes[at] for at in numbers], numbers.index, AnnotatedGene._fields)
     ours = genes.loc[found.index]
-    genome, theirs = Genome(genes["chrom"].dropna().unique()), list(found["chrom"].unique())
-    numbered = {name: genome.number(name, theirs) for name in (*theirs, *genome.names.values())}
-    is_same = ours["chrom"].map(numbered) == found["chrom"].map(numbered)
+    our_names, their_names = genes["chrom"].dropna().unique(), {gene.chrom for gene in annotation.genes}
+    genome = Genome(our_names)
+    is_same = ours["chrom"].map(genome.numbers(our_names)) == found["chrom"].map(genome.numbers(their_names))
     if is_same.sum() < ours["chrom"].notna().sum() / 2:
         first = (~is_same & ours["chrom"].notna()).idxmax()
         return genes, (

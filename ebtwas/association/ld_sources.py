@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-import pyarrow as pa
 
 from ebtwas.arrays import Array
 from ebtwas.association.inputs import LABEL, Setup
@@ -19,8 +19,10 @@ from ebtwas.ld.region_ld import RegionLd
 from ebtwas.models.covariances import SnpCovariances
 from ebtwas.models.harmonising import Harmonised, with_ld
 from ebtwas.models.interface import GeneModel, Models
+from ebtwas.models.own_variants import read_onto_models
 from ebtwas.models.proxies import Proxied, over_genes, phi
 from ebtwas.variants.alleles import match_alleles
+from ebtwas.variants.gwas import GwasInput, MatchedGwas, read_gwas
 from ebtwas.variants.opening import index_of_sites
 from ebtwas.variants.panel import Panel
 
@@ -54,10 +56,8 @@ class PanelLd:
     def genotypes(self) -> Panel:
         return self.harmonised.panel
 
-    @property
-    def named_sites(self) -> pa.Table:
-        """The models' variants, for a GWAS that gives only their IDs."""
-        return self.harmonised.models.sites
+    def read_gwas(self, gwas: GwasInput, rsid_map: Path | None) -> MatchedGwas:
+        return read_gwas(LABEL, gwas, self.harmonised.panel, self.harmonised.models.sites, rsid_map)
 
     def over_genes(
         self, z: Array, measure: Callable[[UsableModel], Measured], only: Set[str] | None
@@ -88,9 +88,11 @@ class CovarianceLd:
     """A SNP that the GWAS lacks is dropped, as in S-PrediXcan."""
 
     harmonised: Harmonised  # with the models' own variants
-    named_sites: pa.Table
     covariances: SnpCovariances
     genotypes: None = None
+
+    def read_gwas(self, gwas: GwasInput, rsid_map: Path | None) -> MatchedGwas:
+        return read_onto_models(LABEL, gwas, self.covariances.rows, rsid_map)
 
     def over_genes(
         self, z: Array, measure: Callable[[UsableModel], Measured], only: Set[str] | None
@@ -110,11 +112,10 @@ class CovarianceLd:
         unknown_variance = np.square((model.weights - known) * self.covariances.typical_sd).sum(axis=1)
         with np.errstate(invalid="ignore", divide="ignore"):
             coverage = covariances.between(known, used) ** 2 / (variance * (full_variance + unknown_variance))
-        sign = np.where(self.harmonised.swapped[model.variants], -1, 1)
         return UsableModel(
             trained=model,
             rows=rows[is_present],
-            weights=(used * sign)[:, is_present],
+            weights=used[:, is_present],
             sd=np.nan_to_num(sd[:, is_present]),
             variance=variance,
             full_variance=full_variance,
@@ -133,8 +134,9 @@ def open_ld(models: Models, setup: Setup, jobs: int, *, with_phi: bool) -> Itera
     covariances = None if setup.reference else models.snp_covariances(setup.covariance)
     if covariances:
         with index_of_sites(models.path, models.sites) as (index, sites):
-            match = match_alleles(index.genome.sites(sites), index.sites)
-            yield CovarianceLd(Harmonised(models, index, match.found, match.swapped), sites, covariances)
+            as_listed = index[match_alleles(index.genome.sites(sites), index.sites).found]
+            rows = np.arange(len(sites))
+            yield CovarianceLd(Harmonised(models, as_listed, rows, np.zeros(len(rows), bool)), covariances)
         return
     if setup.covariance and not models.may_have_covariances:
         raise InputError("--covariance is for PredictDB models alone. Leave it out.")

@@ -18,8 +18,8 @@ MOST_LOST = 0.25  # of the genes. A GWAS and a panel of HapMap3's SNPs lose a te
 
 def is_on(chrom: pd.Series, chromosomes: list[str]) -> Array:
     """Which of these names are among the chromosomes, or are blank and so may be."""
-    genome, names = Genome(chromosomes), list(chrom.dropna().unique())
-    lacking = [name for name in names if name and genome.number(name, names) < 0]
+    numbers = Genome(chromosomes).numbers(chrom.dropna().unique())
+    lacking = [name for name, number in numbers.items() if name and number < 0]
     return ~chrom.isin(lacking).to_numpy()
 
 

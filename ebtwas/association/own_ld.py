@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ebtwas import log
-from ebtwas.association.inputs import LABEL, Setup, Trait
+from ebtwas.association.inputs import Setup, Trait
 from ebtwas.association.ld_sources import LdSource, open_ld
 from ebtwas.association.testing import Tester
 from ebtwas.errors import InputError
 from ebtwas.models.interface import Models
-from ebtwas.variants.gwas import read_gwas
 
 LEAST_GAIN = 0.1  # in coverage, for a model that the panel can test too. The panel's LD is nearer the GWAS's.
 
@@ -50,7 +49,7 @@ class OwnLd:
         ld, tester = self._opened
         try:
             with log.quiet():
-                gwas = read_gwas(LABEL, trait.gwas, ld.harmonised.panel, ld.named_sites, self._setup.rsid_map)
+                gwas = ld.read_gwas(trait.gwas, self._setup.rsid_map)
         except InputError as error:
             log.warn(f"The models' own LD cannot stand in where the panel lacks their SNPs. {error}")
             return pairs, []

@@ -33,8 +33,7 @@ def onto_build(
     The last result is whether rsIDs vouch for the match, so that a small overlap is no sign of another build.
     """
     sites = models.sites
-    chromosomes = sites["chrom"].unique().to_pylist()
-    by_position = panel.genome.loci(sites, chromosomes)
+    by_position = panel.genome.loci(sites)
     by_rsid = Names(panel, None, rsid_map).loci(sites["rsid"].combine_chunks())
     is_at_position = (sites["pos"].to_numpy() > 0) & (index_in(by_position, panel.sites.locus) >= 0)
     n_by_position, n_by_rsid = (
@@ -81,10 +80,12 @@ def _say_how(label: str, models: WeightRows, panel: Panel, uses_rsids: Array, is
 
 def panel_sd(panel: Panel, sites: pa.Table) -> Array:
     """Of the dosages at these sites; NaN where the panel lacks one."""
-    rows = match_alleles(panel.genome.sites(sites, sites["chrom"].unique().to_pylist()), panel.sites).found
+    rows = match_alleles(panel.genome.sites(sites), panel.sites).found
     sd = np.full(len(rows), np.nan)
     found = np.flatnonzero(rows >= 0)
     found = found[np.argsort(rows[found])]
+    if panel.n_donors < 2:
+        return sd
     step = max(SCALED_CALLS // panel.n_donors, 1)
     for start in range(0, len(found), step):
         part = found[start : start + step]

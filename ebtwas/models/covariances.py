@@ -1,6 +1,6 @@
 """The covariances of each model's SNPs, as PredictDB ships them: enough for S-PrediXcan's test, and no more."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.errors import InputError
+from ebtwas.errors import InputError, counted, examples
 from ebtwas.formats.programs.predictdb_models import read_covariance
 from ebtwas.models.weight_rows import WeightRows
 
@@ -42,19 +42,22 @@ class GeneCovariances(NamedTuple):
 
 
 class SnpCovariances:
-    def __init__(self, rows: WeightRows, files: Sequence[Path], phi: Array) -> None:
-        """`files` has one for each tissue. `phi` is genes x tissues, and NaN where the models do not give it."""
-        parts = [_read(rows, tissue, path) for tissue, path in enumerate(files)]
+    def __init__(
+        self, rows: WeightRows, files: Sequence[Path], renamed: Sequence[Mapping[str, str]], phi: Array
+    ) -> None:
+        """`files` and `renamed` have an entry for each tissue. `phi` is genes x tissues, and NaN if it is not known."""
+        parts = [_read(rows, tissue, path, renamed[tissue]) for tissue, path in enumerate(files)]
         first, second, value = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(rows.gene[first], kind="stable")
         self._first, self._second, self._value = first[order], second[order], value[order]
         self._edges = np.searchsorted(rows.gene[self._first], np.arange(len(rows.genes) + 1))
-        self._rows, self._phi = rows, phi
+        self.rows, self._phi = rows, phi
         self._genes = {gene_id: at for at, gene_id in enumerate(rows.genes)}
         self._tissues = {tissue: at for at, tissue in enumerate(rows.tissues)}
         variances = value[first == second]
-        self.typical_sd = float(np.median(np.sqrt(np.maximum(variances, 0))))
+        self.typical_sd = float(np.median(np.sqrt(np.maximum(variances, 0)))) if len(variances) else 1.0
         n_lacking = len(rows.weight) - len(variances)
+        log.say_counts("models", {"weights are left out: the covariances lack their variance": n_lacking})
         if n_lacking > MOST_LACKING * len(rows.weight):
             log.warn(
                 f"The covariance files, such as {files[0]}, lack {n_lacking:,} of the models' {len(rows.weight):,} "
@@ -66,33 +69,63 @@ class SnpCovariances:
         gene, numbers = self._genes[gene_id], [self._tissues[name] for name in tissues]
         entries = slice(self._edges[gene], self._edges[gene + 1])
         first, second = self._first[entries], self._second[entries]
-        tissue = np.searchsorted(numbers, self._rows.tissue[first])
-        first, second = (np.searchsorted(variants, self._rows.site[rows]) for rows in (first, second))
+        tissue = np.searchsorted(numbers, self.rows.tissue[first])
+        first, second = (np.searchsorted(variants, self.rows.site[rows]) for rows in (first, second))
         return GeneCovariances(tissue, first, second, self._value[entries]), self._phi[gene, numbers]
 
 
-def _read(weights: WeightRows, tissue: int, path: Path) -> tuple[Array, Array, Array]:
+def _read(weights: WeightRows, tissue: int, path: Path, renamed: Mapping[str, str]) -> tuple[Array, Array, Array]:
     """Two rows of the weights, and their covariance. The file may go by rsID or varID, and may hold other tissues."""
     rows = np.flatnonzero(weights.tissue == tissue)
-    genes = pa.array(weights.genes).take(weights.gene[rows])
     sites = weights.sites.take(weights.site[rows])
-    keys = [pc.binary_join_element_wise(genes, sites[name].combine_chunks(), " ") for name in ("variant_id", "rsid")]
-    names = pa.concat_arrays(keys)
+    genes = pa.array([renamed.get(gene, gene) for gene in weights.genes], pa.string()).take(weights.gene[rows])
+    names = pa.concat_arrays([_keys(genes, sites[name].combine_chunks()) for name in ("variant_id", "rsid")])
     parts = [np.empty((3, 0))]
     for chunk in read_covariance(path):
         first, second = (
-            pc.index_in(pc.binary_join_element_wise(chunk.text("GENE"), chunk.text(role), " "), names)
-            .fill_null(-1)
-            .to_numpy()
+            pc.index_in(_keys(chunk.text("GENE"), chunk.text(role)), names).fill_null(-1).to_numpy()
             for role in ("RSID1", "RSID2")
         )
         value = chunk.numbers("VALUE")
         known = (first >= 0) & (second >= 0) & np.isfinite(value)
         pair = np.sort([rows[first[known] % len(rows)], rows[second[known] % len(rows)]], axis=0)
         parts.append(np.vstack([pair, value[known]]))
-    entries = pd.DataFrame(np.hstack(parts).T).drop_duplicates([0, 1])
+    entries = pd.DataFrame(np.hstack(parts).T, columns=["first", "second", "value"]).astype(
+        {"first": int, "second": int}
+    )
     if len(rows) and entries.empty:
         raise InputError(
             f"{path} has none of the genes and variants of {weights.tissues[tissue]}. Give its own --covariance."
         )
-    return entries[0].to_numpy(int), entries[1].to_numpy(int), entries[2].to_numpy()
+    entries = _of_sound_models(entries, weights, path)
+    return entries["first"].to_numpy(), entries["second"].to_numpy(), entries["value"].to_numpy()
+
+
+def _keys(genes: pa.Array, variants: pa.Array) -> pa.Array:
+    """Some of PredictDB's files have chr1_1000_A_G where their partners have 1_1000_A_G."""
+    has_prefix = pc.starts_with(variants, "chr")
+    return pc.binary_join_element_wise(
+        genes, pc.if_else(has_prefix, pc.utf8_slice_codeunits(variants, 3), variants), " "
+    )
+
+
+def _of_sound_models(entries: pd.DataFrame, weights: WeightRows, path: Path) -> pd.DataFrame:
+    """Each pair once. A model goes if a pair has two values, or none although both its SNPs have a variance."""
+    is_repeat = entries.duplicated(["first", "second"]).to_numpy()
+    genes = weights.gene[entries["first"]]
+    is_faulty = np.zeros(len(weights.genes), bool)
+    if is_repeat.any():
+        earlier = entries.groupby(["first", "second"])["value"].transform("first")
+        is_faulty[genes[~np.isclose(entries["value"], earlier, rtol=1e-4, atol=1e-6)]] = True
+    has_variance = np.zeros(len(weights.gene), bool)
+    has_variance[entries["first"][entries["first"] == entries["second"]]] = True
+    is_needed = ~is_repeat & has_variance[entries["first"]] & has_variance[entries["second"]]
+    n_snps = np.bincount(weights.gene[has_variance], minlength=len(is_faulty))
+    is_faulty |= np.bincount(genes[is_needed], minlength=len(is_faulty)) < n_snps * (n_snps + 1) // 2
+    if is_faulty.any():
+        names = [weights.genes[at] for at in np.flatnonzero(is_faulty)]
+        log.warn(
+            f"{path} lacks the covariance of a pair of SNPs, or has two for it, in {counted(len(names), 'model')} "
+            f"({examples(names)}). It cannot serve for those. Give a whole file, or a panel as --reference."
+        )
+    return entries[is_needed & ~is_faulty[genes]]

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
+from ebtwas.formats.gene_names import NO_NAMES, one_name_each, without_version
 from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.table import Table, label
 from ebtwas.models.interface import Choice, GeneModel, Models, gene_models
@@ -66,10 +67,20 @@ class ExportedModels(Models):
 
         rows = _Weights(*(np.concatenate(column) for column in zip(*parts, strict=True)))
         parts.clear()  # Their memory is needed for the sorted copy.
+        rows = rows._replace(gene=self._one_number_a_gene(rows)[rows.gene])
         order = np.argsort(rows.gene, kind="stable")
         order = order[choice.tissue_mask(self.tissues, path)[rows.tissue[order]]]
         self._rows = _Weights(*(column[order] for column in rows))
         del rows
+
+    def _one_number_a_gene(self, rows: _Weights) -> Array:
+        """Tables that were joined may spell a gene in one way in each tissue."""
+        if len(set(map(without_version, self._genes))) == len(self._genes):
+            return np.arange(len(self._genes), dtype=np.int32)
+        by_tissue = [np.unique(rows.gene[rows.tissue == tissue]) for tissue in range(len(self.tissues))]
+        names = one_name_each([[self._genes[at] for at in genes] for genes in by_tissue])
+        numbers = {name: at for at, name in enumerate(self._genes)}
+        return np.array([numbers[names[name]] for name in self._genes], np.int32)
 
     @cached_property
     def gene_ids(self) -> list[str]:
@@ -81,6 +92,7 @@ class ExportedModels(Models):
             self.method = self.method or chunk.text("method")[0].as_py()
             weight = chunk.numbers("weight")
             chunk.refuse(~np.isfinite(weight), "weight", "is no weight. Give a number, or leave the row out")
+            chunk.refuse(coded(chunk.text("gene_id"), NO_NAMES.__contains__, bool), "gene_id", "is no name. Give one")
             keep = coded(chunk.text("method"), lambda name: name == self.method, bool) & (weight != 0)
             yield chunk.filter(keep), weight[keep]
 
@@ -121,7 +133,7 @@ def _gene_names(chunk: Chunk, gene: Array) -> dict[str, str]:
     _, first_rows = np.unique(gene, return_index=True)
     ids = chunk.text("gene_id").take(first_rows).to_pylist()
     names = chunk.text("gene_name").take(first_rows).to_pylist()
-    return dict(zip(ids, names, strict=True))
+    return {gene_id: name for gene_id, name in zip(ids, names, strict=True) if name not in NO_NAMES}
 
 
 def _with_unknown_frequencies(sites: pa.Table) -> pa.Table:

@@ -63,14 +63,14 @@ def harmonise(
     rsid_map: Path | None = None,
 ) -> Harmonised:
     """In other people's genotypes. Those that have too few of the variants are refused, with this cure."""
-    models, is_vouched_for = models.on_build_of(label, panel, rsid_map)
+    models, is_vouched_for = models.on_build_of(label, panel, rsid_map, to_predict=panel_name == "cohort")
     if is_vouched_for:
         min_overlap = 0
     chromosomes = models.sites["chrom"].unique().to_pylist()
-    ours = panel.genome.sites(models.sites, chromosomes)
+    ours = panel.genome.sites(models.sites)
     if (ours.locus < 0).all():
         raise no_common_chromosome(str(panel.path), list(panel.genome.names.values()), str(models.path), chromosomes)
-    match = match_alleles(ours, panel.sites, unusable=(np.isnan(panel.sites.af), Outcome.UNCALLED))
+    match = match_alleles(ours, panel.sites_as_evidence, unusable=(np.isnan(panel.sites.af), Outcome.UNCALLED))
     is_expected = ours.locus >= 0
     counts = match.counts(panel_name, np.flatnonzero(is_expected))
     counts[f"lie on chromosomes that the {panel_name} lacks"] = int((~is_expected).sum())

@@ -118,7 +118,9 @@ class Models(ABC):
         """Those that came with the models, or are in the `given` file or folder; None if such models have none."""
         return None
 
-    def on_build_of(self, label: str, panel: Panel, rsid_map: Path | None) -> tuple["Models", bool]:
+    def on_build_of(
+        self, label: str, panel: Panel, rsid_map: Path | None, *, to_predict: bool
+    ) -> tuple["Models", bool]:
         """The models at the panel's positions, with weights per allele; and whether rsIDs vouch for the match."""
         return self, False
 

@@ -11,11 +11,12 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
-from ebtwas.formats.programs.fusion_models import read_fusion
+from ebtwas.formats.programs.fusion_models import panels_of, read_fusion
 from ebtwas.formats.programs.predictdb_models import SQLITE, read_predictdb
 from ebtwas.formats.programs.published import GENES, WEIGHTS, PublishedTissue
 from ebtwas.formats.tables.table import Table
 from ebtwas.models.exported import ExportedModels
+from ebtwas.models.identities import with_one_name_a_gene, without_repeats
 from ebtwas.models.interface import PERFORMANCE, Choice, Models
 from ebtwas.models.published import PublishedModels
 from ebtwas.models.trained import RunModels
@@ -25,12 +26,17 @@ from ebtwas.workers import run_tasks
 PUBLISHED_SUFFIXES = (".db", ".pos")
 
 
-def open_models(paths: Sequence[Path], method: str | None, choice: Choice, jobs: int = 1) -> Models:
-    """Each path is a run, a table of exported weights, a PredictDB `.db`, a FUSION `.pos`, or a folder of the last."""
+def open_models(
+    paths: Sequence[Path], method: str | None, choice: Choice, jobs: int = 1, gtf: Path | None = None
+) -> Models:
+    """Each path is a run, a table of exported weights, a PredictDB `.db`, a FUSION `.pos`, or a folder of the last.
+
+    `gtf` tells which symbols in one file are which IDs in another.
+    """
     files = {path: published_files(path) for path in paths}
     if len(paths) == 1 and not files[paths[0]]:
         return _open_ours(paths[0], method, choice)
-    published = [file for found in files.values() for file in found]
+    published = [part for found in files.values() for file in found for part in _tissues_of(file)]
     for path, found in files.items():
         if found and found[0].parent == path:
             _warn_of_subfolders(path)
@@ -38,14 +44,16 @@ def open_models(paths: Sequence[Path], method: str | None, choice: Choice, jobs:
     for models in ours:
         models.describe(f"models: {models.path}")
     converted = [tissue for models in ours for tissue in _as_tissues(models)]
-    names = [*map(_tissue_name, published), *(tissue.name for tissue in converted)]
-    _require_distinct(names, [*published, *(tissue.path for tissue in converted)])
+    names = [*(name for _, name, _ in published), *(tissue.name for tissue in converted)]
+    _require_distinct(names, [*(file for file, _, _ in published), *(tissue.path for tissue in converted)])
     is_wanted = dict(zip(names, choice.tissue_mask(names, paths[0]), strict=True))
-    tasks = [(file, name, method) for file, name in zip(published, names, strict=False) if is_wanted[name]]
+    tasks = [(file, name, method, panel) for file, name, panel in published if is_wanted[name]]
     tissues = run_tasks("models", "files", _read, tasks, jobs) + [part for part in converted if is_wanted[part.name]]
     if method and not ours and all(tissue.program == "PredictDB" for tissue in tissues):
         raise InputError(f"{paths[0]} has one model for each gene. Leave out --method.")
-    return PublishedModels(paths[0], tissues, method, choice)
+    if len(tissues) > 1:
+        tissues = with_one_name_a_gene(tissues, gtf)
+    return PublishedModels(paths[0], [without_repeats(tissue) for tissue in tissues], method, choice)
 
 
 def _warn_of_subfolders(folder: Path) -> None:
@@ -85,12 +93,21 @@ def published_files(path: Path) -> list[Path]:
     )
 
 
-def _tissue_name(file: Path) -> str:
+def _tissues_of(file: Path) -> list[tuple[Path, str, str | None]]:
+    """The file, a tissue's name, and its PANEL if the file is a FUSION list with several."""
+    panels = panels_of(file) if file.suffix == ".pos" else []
+    if panels:
+        return [(file, _tissue_name(file.parent, panel), panel) for panel in panels]
+    return [(file, _tissue_name(file.parent, file.stem), None)]
+
+
+def _tissue_name(folder: Path, stem: str) -> str:
     """That of the file; or the one that it stands for, if `export` wrote it."""
-    key = file.with_name("tissues.tsv")
-    if key.is_file() and Table(key).header == ["tissue", "file_name"]:
-        return next((name for _, (name, stem) in Table(key).rows() if stem == file.stem), file.stem)
-    return file.stem
+    key = folder / "tissues.tsv"
+    if key.is_file() and Table(key, delimiter="\t").header == ["tissue", "file_name"]:
+        rows = Table(key, ["tissue", "file_name"], header_line=1, delimiter="\t").rows()
+        return next((name for _, (name, file_name) in rows if file_name == stem), stem)
+    return stem
 
 
 def _require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
@@ -100,8 +117,8 @@ def _require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
             raise InputError(f"Tissue {name} is in several of the models: {sources}. Rename one, or leave it out.")
 
 
-def _read(file: Path, name: str, method: str | None) -> PublishedTissue:
-    return read_fusion(file, name, method) if file.suffix == ".pos" else read_predictdb(file, name)
+def _read(file: Path, name: str, method: str | None, panel: str | None) -> PublishedTissue:
+    return read_fusion(file, name, method, panel) if file.suffix == ".pos" else read_predictdb(file, name)
 
 
 def _as_tissues(models: Models) -> list[PublishedTissue]:

@@ -14,14 +14,16 @@ import pyarrow.compute as pc
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
+from ebtwas.formats.gene_names import NO_NAMES
 from ebtwas.formats.programs.predictdb_models import find_covariance
 from ebtwas.formats.programs.published import PublishedTissue
 from ebtwas.models.builds import onto_build, panel_sd
 from ebtwas.models.covariances import SnpCovariances
 from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models, genotype_sd
 from ebtwas.models.weight_rows import WeightRows
+from ebtwas.variants.alleles import match_alleles
 from ebtwas.variants.indexing import numbered
-from ebtwas.variants.panel import Panel
+from ebtwas.variants.panel import LEAST_FOR_FREQUENCIES, Panel
 
 SITE_COLUMNS = ("variant_id", "rsid", "chrom", "pos", "ref", "alt", "ploidy")
 
@@ -37,6 +39,7 @@ class PublishedModels(Models):
         self.tissues = [source.name for source in sources]
         self.caveat = " ".join(dict.fromkeys(f"{source.path}: {source.caveat}" for source in sources if source.caveat))
         self.validation = {source.name: source.validation for source in sources if source.validation}
+        self._renamed = [source.renamed for source in sources]
         self._files = [source.path for source in sources]
         self.may_have_covariances = all(source.program == "PredictDB" for source in sources)
         self._is_per_sd = np.array([source.is_per_sd for source in sources])
@@ -53,9 +56,12 @@ class PublishedModels(Models):
         keys = pc.binary_join_element_wise(*(weights[name].cast(pa.string()) for name in SITE_COLUMNS), "\t")
         site = keys.combine_chunks().dictionary_encode().indices.to_numpy()
         self.sites = weights.select([*SITE_COLUMNS, "af"]).take(np.unique(site, return_index=True)[1])
-        tissue, weight, self._marginal_z = (weights[name].to_numpy() for name in ("tissue", "weight", "marginal_z"))
-        self._rows = WeightRows(path, list(gene_numbers), self.tissues, self.sites, gene, tissue, site, weight)
+        tissue, weight, z = (weights[name].to_numpy() for name in ("tissue", "weight", "marginal_z"))
+        self._rows = WeightRows(path, list(gene_numbers), self.tissues, self.sites, gene, tissue, site, weight, z)
         self._read_genes(sources, gene_numbers)
+        self._with_all_of_top1 = self._rows
+        self._rows = _one_snp_for_top1(self._rows, self._is_top1, np.ones(len(self.sites), bool))
+        self.sites = self._rows.sites
 
     def _chosen(self, source: PublishedTissue, choice: Choice) -> pa.Table:
         """Its weights, with the number of their tissue."""
@@ -79,6 +85,7 @@ class PublishedModels(Models):
         self.gene_kinds: dict[str, str] = {}
         self._tss = np.zeros((len(self._rows.genes), len(sources)), np.int64)  # 0 where a tissue does not give it
         self._phi = np.full(self._tss.shape, np.nan)
+        self._is_top1, self._is_from_gemma = np.zeros((2, *self._tss.shape), bool)
         self._performance = np.full((*self._tss.shape, len(PERFORMANCE)), np.nan)
         for tissue, source in enumerate(sources):
             genes = source.genes.to_pandas().set_index("gene_id")
@@ -86,9 +93,11 @@ class PublishedModels(Models):
             at = genes.index.map(gene_numbers).to_numpy(int)
             self._tss[at, tissue] = genes["tss"]
             self._phi[at, tissue] = genes["phi"]
+            self._is_top1[at, tissue] = genes["model"].fillna("").str.startswith("top1")
+            self._is_from_gemma[at, tissue] = genes["model"].isin(["blup", "bslmm"])
             self._performance[at, tissue] = genes[list(PERFORMANCE)]
             for known, column in ((self.gene_names, "name"), (self.gene_kinds, "kind")):
-                known |= {gene: text for gene, text in genes[column].dropna().items() if text not in ("", "NA")}
+                known |= {gene: text for gene, text in genes[column].dropna().items() if text not in NO_NAMES}
 
     @property
     def gene_ids(self) -> list[str]:
@@ -119,16 +128,32 @@ class PublishedModels(Models):
         rows = self._rows
         order = np.argsort(rank[rows.gene], kind="stable")
         gene, tissue, site, weight = (column[order] for column in (rows.gene, rows.tissue, rows.site, rows.weight))
-        z = self._marginal_z[order]
+        z = rows.marginal_z[order]
         return gene_models(rows.genes, self.tissues, gene, tissue, site, weight, self._performance, z)
 
-    def on_build_of(self, label: str, panel: Panel, rsid_map: Path | None) -> tuple["PublishedModels", bool]:
+    def on_build_of(
+        self, label: str, panel: Panel, rsid_map: Path | None, *, to_predict: bool
+    ) -> tuple["PublishedModels", bool]:
+        """This follows FUSION's own scripts, which differ between a test and a prediction."""
         moved = copy(self)
-        rows, moved._tss, is_vouched_for = onto_build(label, self._rows, self._tss, panel, rsid_map)
-        if not self.are_per_allele:
+        rows = self._rows if to_predict else self._with_all_of_top1
+        rows, moved._tss, is_vouched_for = onto_build(label, rows, self._tss, panel, rsid_map)
+        if self._is_top1.any():
+            is_usable = match_alleles(panel.genome.sites(rows.sites), panel.sites_as_evidence).usable
+            rows = _one_snp_for_top1(rows, self._is_top1, is_usable)
+            n_changed = int((rows.weight != self._rows.weight).sum())
+            log.say_counts(label, {"top1 models take the best SNP that the panel has, as in FUSION": n_changed})
+        # GEMMA's weights are per allele. FUSION predicts with them as such, but tests them as it does all others.
+        is_per_sd = self._is_per_sd[rows.tissue] & ~(to_predict & self._is_from_gemma[rows.gene, rows.tissue])
+        if is_per_sd.any():
+            if to_predict and panel.n_donors < LEAST_FOR_FREQUENCIES:
+                log.warn(
+                    f"{self.path} has weights per SD of genotype, and {panel.n_donors} people give those SDs only "
+                    "roughly. Give `ebtwas export` a panel as --reference, and predict with the table that it writes."
+                )
             sd = panel_sd(panel, rows.sites)
             sd = np.where(sd > 0, sd, genotype_sd(rows.sites))
-            rows = replace(rows, weight=rows.weight / np.where(self._is_per_sd[rows.tissue], sd[rows.site], 1))
+            rows = replace(rows, weight=rows.weight / np.where(is_per_sd, sd[rows.site], 1))
         moved._rows, moved.sites, moved.are_per_allele = rows, rows.sites, True
         return moved, is_vouched_for
 
@@ -144,7 +169,7 @@ class PublishedModels(Models):
                     f"Genomes panel; or else --covariance, since there is no {database.stem}.txt.gz."
                 )
             files.append(found)
-        return SnpCovariances(self._rows, files, self._phi)
+        return SnpCovariances(self._rows, files, self._renamed, self._phi)
 
     def describe(self, label: str) -> None:
         n_models = len(np.unique(self._rows.gene.astype(np.int64) * len(self.tissues) + self._rows.tissue))
@@ -152,3 +177,15 @@ class PublishedModels(Models):
             f"{label}: {n_models:,} {self.method} models of {self.n_genes:,} genes, in {len(self.tissues):,} tissues"
         )
         log.say_counts(label, self._left_out)
+
+
+def _one_snp_for_top1(rows: WeightRows, is_top1: Array, is_usable: Array) -> WeightRows:
+    """Each such model keeps its largest weight, among the usable sites if it has any. Models stay in their order."""
+    keep = ~is_top1[rows.gene, rows.tissue]
+    candidates = np.flatnonzero(~keep)
+    if len(candidates) == 0:
+        return rows
+    model = rows.gene[candidates].astype(np.int64) * len(rows.tissues) + rows.tissue[candidates]
+    order = np.lexsort((-np.abs(rows.weight[candidates]), ~is_usable[rows.site[candidates]], model))
+    keep[candidates[order[np.unique(model[order], return_index=True)[1]]]] = True
+    return rows.filter(keep)

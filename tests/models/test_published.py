@@ -165,7 +165,8 @@ def test_each_fusion_gene_gets_the_model_that_fusion_chooses(world, associate, t
     )
     w = np.array([0.5, 0, -0.2, 0.1])
     np.testing.assert_allclose(result.z[["ONE", "b"]], [-snps.Z.iloc[1], w @ snps.Z / np.sqrt(w @ np.corrcoef(x) @ w)])
-    assert set(associate.genes.pos) == {tss - 777} and "1 genes are left out: no model" in associate.log
+    assert set(associate.genes.pos) == {tss - 777}
+    assert result.z["c"] == result.z["ONE"]  # Where no model has a p-value, FUSION takes the first.
     assert len(associate(tmp_path / "Blood.pos", "--reference", world / "panel.vcf", "--method=enet")) == 3
 
 

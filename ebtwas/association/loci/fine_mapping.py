@@ -17,6 +17,7 @@ from ebtwas.association.loci.locus import (
     UNDECIDED,
     Locus,
     locus_of_genes,
+    with_mhc_marked,
 )
 from ebtwas.association.loci.ranking import NO_ANNOTATION, gene_map, rank_genes, with_unweighed_genes
 from ebtwas.association.loci.weighing import NEAR_TSS, Weighed, weigh_signals
@@ -77,7 +78,7 @@ def map_loci(panel: Panel, gwas: MatchedGwas, tests: Tests, annotation: Annotati
     starts = {name: panel.genome.locus(name, 0) for name in genes["chrom"].dropna().unique()}
     tss = genes["chrom"].map(starts).fillna(-1).to_numpy(int) + genes["pos"].to_numpy()
     weighed = weigh_signals(panel, gwas, tests.predictors, pairs, tss, len(tests.tissues), jobs)
-    loci = list_loci(weighed, pairs, genes, panel, gwas)
+    loci = with_mhc_marked(list_loci(weighed, pairs, genes, panel, gwas), panel.genome.names, genes["gene_id"])
     all_genes = gene_map(genes, annotation, panel.genome)
     candidates = rank_genes(loci, all_genes, weighed.gene_pip)
     loci = with_unweighed_genes(loci, candidates, genes)

@@ -1,15 +1,15 @@
 """A locus: one signal of the GWAS, with its likeliest causes."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
 from ebtwas.association.loci.signal import ConditionalAnalysis
-from ebtwas.formats.names import chromosome_key
+from ebtwas.formats.chromosomes import chromosome_key, may_be_human
 from ebtwas.stats.association.significance import log_p_values
 
 LIKELY = 0.8  # the probability above which a cause is called, as in cTWAS
@@ -58,6 +58,7 @@ class Locus:
     variants: Sequence[tuple[str, float]] = ()  # the likeliest few, by name
     n_variants: int = 0  # in the credible set, if the cause is a variant
     fits_badly: bool = True
+    is_mhc: bool = False
     n_removed: int = 0
     is_beside_huge: bool = False
     explained: Mapping[int, float] = field(default_factory=dict)  # as in `Signal`
@@ -78,9 +79,15 @@ class Locus:
             return NO_GENE
         return UNDECIDED
 
-    @property
-    def is_mhc(self) -> bool:
-        return chromosome_key(self.chrom) == "6" and self.start <= MHC[1] and self.end >= MHC[0]
+
+def with_mhc_marked(loci: list[Locus], chromosomes: Collection[str], gene_ids: pd.Series) -> list[Locus]:
+    """Unless the keys of the chromosomes, or IDs such as ENSMUSG, show another species."""
+    if not may_be_human(chromosomes) or gene_ids.str.match(r"ENS[A-Z]{3,}[GT]\d").any():
+        return loci
+    return [
+        replace(locus, is_mhc=chromosome_key(locus.chrom) == "6" and locus.start <= MHC[1] and locus.end >= MHC[0])
+        for locus in loci
+    ]
 
 
 def locus_of_genes(loci: list[Locus], gene_pip: Array, gene_of_pair: Array) -> pd.Series:
