@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 
 from ebtwas import limits, log
 from ebtwas.errors import InputError, Problems, examples
+from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
 from ebtwas.formats.genotypes.sources import GenotypeFile, open_genotypes, panel_donors
-from ebtwas.formats.names import chromosome_key, match_chromosomes, match_ids
+from ebtwas.formats.names import match_ids
 from ebtwas.formats.statistics.eqtl import EqtlFile
 from ebtwas.formats.statistics.reader import Reading, notes_on, said_once
 from ebtwas.formats.tables import lists
@@ -20,7 +21,12 @@ from ebtwas.formats.tables.sample_map import MapRow, donors_in, read_sample_map,
 from ebtwas.formats.tables.sites import read_rsids
 from ebtwas.prepare.donors import DonorFinder, Tissue, folds_from_file, join_tissue, too_small
 from ebtwas.prepare.external_checks import check_borrowed
-from ebtwas.prepare.tissue_files import group_tissues, pair_covariates
+from ebtwas.prepare.tissue_files import (
+    chromosomes_of_expression,
+    chromosomes_of_statistics,
+    group_tissues,
+    pair_covariates,
+)
 from ebtwas.settings import FIELDS, READING, Settings, flag_of
 from ebtwas.stats.methods import METHODS
 from ebtwas.variants.overlap import no_common_chromosome
@@ -111,7 +117,7 @@ def _check_summary(inputs: Inputs, settings: Settings) -> Sources:
     with problems.collect():
         genotypes = open_genotypes(inputs.genotypes)
     with problems.collect():
-        files = group_tissues(inputs.summary)
+        files = group_tissues(inputs.summary, partial(chromosomes_of_statistics, reading=Reading.of(settings)))
     if settings.sample_sizes:
         with problems.collect():
             sizes = lists.read_sample_sizes(Path(settings.sample_sizes))
@@ -143,14 +149,14 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     with problems.collect():
         genotypes = open_genotypes(inputs.genotypes)
     with problems.collect():
-        tissue_paths = group_tissues(inputs.expression)
+        tissue_paths = group_tissues(inputs.expression, chromosomes_of_expression)
     first_paths = {name: paths[0] for name, paths in tissue_paths.items()}
     with problems.collect():
         covariates = pair_covariates(first_paths, inputs.covariates, problems)
+    genotyped = genotypes[0].samples if genotypes else []
     if settings.sample_map:
         with problems.collect():
-            sample_map = read_sample_map(Path(settings.sample_map))
-    genotyped = genotypes[0].samples if genotypes else []
+            sample_map = read_sample_map(Path(settings.sample_map), tissue_paths, set(genotyped))
     if unused := unused_tissues(sample_map, list(tissue_paths), genotyped):
         log.warn(
             f"{settings.sample_map}: the rows of {examples(unused)} are not used, since the tissues are "
@@ -165,7 +171,7 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     for name, paths in tissue_paths.items():
         with problems.collect():
             files = _open_tissue(paths)
-            finder = _donor_finder(genotypes, files[0], donors_in(name, sample_map, genotyped))
+            finder = _donor_finder(genotypes, files[0], donors_in(name, sample_map, list(tissue_paths), genotyped))
             tissue = join_tissue(name, files[0], covariates.get(name), finder, problems)
             expression_files += files
             if not files[0].has_positions and not settings.annotation:

@@ -18,9 +18,11 @@ from ebtwas.variants.opening import ld_panel
 LABEL = "check"
 
 
-def check_gwas(paths: Sequence[Path], genotypes: Sequence[Path], settings: Settings, jobs: int) -> str:
+def check_gwas(
+    paths: Sequence[Path], genotypes: Sequence[Path], settings: Settings, jobs: int, chain: Path | None = None
+) -> str:
     """Return the account for the terminal. With genotypes, the variants and their frequencies are checked too."""
-    gwas = GwasInput(paths, Reading.of(settings))
+    gwas = GwasInput(paths, Reading.of(settings), chain)
     files = gwas.open()
     if genotypes:
         rsid_map = Path(settings.rsid_map) if settings.rsid_map else None
@@ -29,7 +31,7 @@ def check_gwas(paths: Sequence[Path], genotypes: Sequence[Path], settings: Setti
         n, counts = matched.n, matched.counts
     else:
         n, counts = _read_alone(files)
-    facts = {"median N": "none; --gwas-h2 will need --gwas-n" if np.isnan(n) else f"{n:,.0f}"}
+    facts = {"median N": "none; `ebtwas associate --gwas-h2` will need --gwas-n" if np.isnan(n) else f"{n:,.0f}"}
     facts |= {what: f"{count:,}" for what, count in counts.items()}
     # Files that are read alike are described once.
     accounts: dict[str, list[str]] = {}

@@ -41,7 +41,7 @@ class DonorFinder:
         self._targets = list(sample_map.values())
 
     def names(self, samples: Sequence[str]) -> list[str]:
-        entries = match_ids(samples, self._mapped)
+        entries = match_ids(samples, self._mapped, distinct=set(self.donors))
         return [sample if at is None else self._targets[at] for sample, at in zip(samples, entries, strict=True)]
 
     def __call__(self, samples: Sequence[str]) -> list[int | None]:
@@ -80,7 +80,9 @@ def join_tissue(
     if covariate_file:
         covariates = read_covariates(covariate_file, finder, file.samples)
         # A table for all tissues may list several samples of one donor, so this tissue's own samples come first.
-        by_sample = match_ids([file.samples[columns[donor]] for donor in donors], covariates.samples)
+        by_sample = match_ids(
+            [file.samples[columns[donor]] for donor in donors], covariates.samples, set(finder.donors)
+        )
         rows = {donor: row for donor, row in zip(donors, by_sample, strict=True) if row is not None}
         if len(rows) <= len(donors) / 2:
             rows = finder.by_donor(covariate_file, covariates.samples)

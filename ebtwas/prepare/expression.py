@@ -11,11 +11,12 @@ import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.errors import InputError, examples
+from ebtwas.errors import InputError, counted, examples
 from ebtwas.formats.atomic import atomic_text
-from ebtwas.formats.names import chromosome_key
+from ebtwas.formats.chromosomes import chromosome_key
+from ebtwas.formats.gene_names import NO_NAMES
 from ebtwas.formats.tables.annotation import Annotation, Interval
-from ebtwas.formats.tables.expression import Expression, ExpressionFile, looks_like_counts
+from ebtwas.formats.tables.expression import Expression, ExpressionFile
 from ebtwas.formats.tables.table import require_unique
 from ebtwas.prepare.ancestry import principal_components
 from ebtwas.prepare.check import Joined
@@ -23,6 +24,7 @@ from ebtwas.prepare.donors import Tissue
 from ebtwas.prepare.gene_table import gene_table
 from ebtwas.settings import Settings
 from ebtwas.stats.design import covariate_basis
+from ebtwas.stats.quality.expression_values import empty_samples, looks_like_counts
 from ebtwas.stats.training import MIN_DOF
 from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, genes_path, tissue_path
 from ebtwas.store.parquet import read_table, stamps, write_table
@@ -32,6 +34,7 @@ from ebtwas.workers import run_tasks
 # HTSeq and STAR add rows that start like this, for the reads that they gave to no gene.
 UNASSIGNED_READS = ("__", "N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous")
 WEAK = "genes are dropped: too few reads"
+NAMELESS = "genes are dropped: they have no name, such as NA"
 FACTORS = "hidden factors are added"
 # Normal values pass this once in 500 million. Real genes that do are mostly silent, but for a few donors.
 EXTREME_SDS = 6.0
@@ -65,7 +68,7 @@ def _write_expression(run: Run, joined: Joined, jobs: int) -> dict[str, Any]:
     run_tasks("ingest", "tissues", _ingest_tissue, tasks, jobs)
 
     loci = [read_table(path, ["gene_id", *Interval._fields]) for path in paths]
-    genes = gene_table(loci, [tissue.expression for tissue in joined.tissues])
+    genes = gene_table(loci, [tissue.expression for tissue in joined.tissues], joined.annotation)
     write_table(genes_path(run), genes)
     used = [read_table(_covariates_beside(path))["values"].to_numpy() for path in paths]
     covariates = pa.table({"donors": members, "covariates": pa.array(used, pa.list_(pa.float64()))})
@@ -84,7 +87,15 @@ def _report(run: Run, tissues: list[Tissue], record: dict[str, Any]) -> None:
     log.say(f"ingest: {record['n_genes']:,} genes")
     log.say_counts("ingest", {"expression values are missing": sum(t["n_missing"] for t in record["tissues"])})
     for tissue, described in zip(tissues, record["tissues"], strict=True):
-        log.say_counts(f"ingest: {tissue.name}", {what: described["counts"].get(what, 0) for what in (WEAK, FACTORS)})
+        log.say_counts(
+            f"ingest: {tissue.name}", {what: described["counts"].get(what, 0) for what in (WEAK, NAMELESS, FACTORS)}
+        )
+        if empty := described.get("empty_donors"):
+            log.warn(
+                f"{tissue.expression}: {counted(len(empty), 'donor')} ({examples(empty)}) have the least value in "
+                "every gene, as samples without cells or reads do. Their values count as missing. Remove them "
+                "before you normalise."
+            )
         if described["looks_like_counts"] and not run.settings.counts:
             log.warn(
                 f"{tissue.expression} looks like raw counts. Pass --counts; --inverse-normal alone leaves depth in."
@@ -117,7 +128,7 @@ def _read(tissue: Tissue) -> Expression:
     files = [ExpressionFile(path) for path in (tissue.expression, *tissue.more_files)]
     parts = [file.read() for file in files]
     genes = [gene for part in parts for gene in part.genes]
-    require_unique(tissue.expression, genes, "gene")
+    require_unique(tissue.expression, [gene for gene in genes if gene not in NO_NAMES], "gene")
     samples = [files[0].samples[at] for at in tissue.columns]
     values = []
     for file, part in zip(files, parts, strict=True):
@@ -131,11 +142,21 @@ def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, settings: Sett
     expression = _read(tissue)
     genes, values = expression.genes, expression.values
     counts: dict[str, int] = {}
-    facts = {"n_missing": int(np.isnan(values).sum()), "looks_like_counts": int(looks_like_counts(values))}
+    facts: dict[str, Any] = {
+        "n_missing": int(np.isnan(values).sum()),
+        "looks_like_counts": int(looks_like_counts(values)),
+    }
     kept = list(range(len(genes)))
     if settings.counts:
         kept, values = _normalised_counts(tissue, genes, values)
         counts[WEAK] = len(genes) - len(kept)
+    counts[NAMELESS] = sum(genes[row] in NO_NAMES for row in kept)
+    kept = [row for row in kept if genes[row] not in NO_NAMES]
+    if not kept:
+        raise InputError(f"{tissue.expression}: no gene has a name. Give the genes' IDs in the place of NA.")
+    is_empty = empty_samples(values)
+    values[:, is_empty] = np.nan
+    facts["empty_donors"] = [donor for donor, empty in zip(tissue.donors, is_empty, strict=True) if empty]
     loci = {row: _locus(expression, row, annotation) for row in kept}
     order = sorted(kept, key=lambda row: (chromosome_key(loci[row].chrom), loci[row].start, genes[row]))
     values = values[order]

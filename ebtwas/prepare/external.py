@@ -11,7 +11,7 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
-from ebtwas.formats.names import without_version
+from ebtwas.formats.gene_names import find_genes
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.ld.region_ld import RegionLd
 from ebtwas.models.harmonising import Harmonised, harmonise
@@ -94,7 +94,8 @@ def _match_genes(models: Models, genes: list[Gene], annotation: Annotation | Non
     def symbol(gene_id: str, given: str | None = None) -> str:
         return (annotation and annotation.name(gene_id)) or given or gene_id
 
-    by_id = {without_version(gene.gene_id): gene for gene in genes}
+    by_id = {gene.gene_id: gene for gene in genes}
+    same_id = find_genes(models.gene_ids, list(by_id))
     by_symbol = defaultdict(list)
     for gene in genes:
         by_symbol[symbol(gene.gene_id)].append(gene)
@@ -103,8 +104,8 @@ def _match_genes(models: Models, genes: list[Gene], annotation: Annotation | Non
     counts: Counter[str] = Counter()
     for gene_id in models.gene_ids:
         namesakes = by_symbol.get(symbol(gene_id, models.gene_names.get(gene_id)), [])
-        if without_version(gene_id) in by_id:
-            matched[gene_id] = by_id[without_version(gene_id)]
+        if same_id[gene_id]:
+            matched[gene_id] = by_id[same_id[gene_id][-1]]
             counts["outside genes match by ID"] += 1
         elif len(namesakes) > 1:
             counts["outside genes are left out: several of the run's genes have their symbol"] += 1
@@ -114,7 +115,7 @@ def _match_genes(models: Models, genes: list[Gene], annotation: Annotation | Non
             counts["outside genes match by symbol"] += 1
         else:
             unmatched.append(gene_id)
-    cure = "" if annotation else " To match symbols with Ensembl IDs, give --annotation: a GTF or table with both."
+    cure = "" if annotation else " To match symbols with IDs, give `ebtwas run` an --annotation that has both."
     if not matched:
         raise InputError(
             f"{models.path} has none of the run's genes. It has {examples(models.gene_ids)}; the run has "
@@ -164,15 +165,15 @@ def _on_our_variants(
     if on_filtered:
         log.warn(
             f"{models.path}: {len(on_filtered):,} genes have a model that rests mostly on variants which the run does "
-            f"not keep, and so on proxies ({examples(on_filtered)}). If those are rare in your donors, --maf 0.01 "
-            "keeps more of them."
+            f"not keep, and so on proxies ({examples(on_filtered)}). If those are rare in your donors, "
+            "`ebtwas run --maf 0.01` keeps more of them."
         )
 
 
 def _harmonised(run: Run, ours: Panel, models: Models) -> Harmonised:
     """Beside their own training genotypes if they have them, since those know the LD of variants that we lack."""
     rsid_map = Path(run.settings.rsid_map) if run.settings.rsid_map else None
-    cure = "borrow models of the genotypes' build, or published ones with --rsid-map"
+    cure = "borrow models of the genotypes' build, or give `ebtwas run` published ones and --rsid-map"
     log.say(f"{LABEL}: the variants of all its genes are sought, whether or not the run has the gene")
     harmonised = harmonise(
         LABEL, models, replace(ours, path=Path(f"the run {run.path}")), "genotypes", MIN_OVERLAP, cure, rsid_map
@@ -197,7 +198,7 @@ def _kept_variants(run: Run, panel: Panel) -> tuple[Array, Array]:
     sign = np.ones(len(panel))
     for chromosome, start in enumerate(store.starts[:-1]):
         kept = pa.table({name: store.column(chromosome, name) for name in ("chrom", "pos", "ref", "alt", "af")})
-        match = match_alleles(panel.genome.sites(kept, store.keys), panel.sites)
+        match = match_alleles(panel.genome.sites(kept), panel.sites)
         found = np.flatnonzero(match.usable)
         index[match.found[found]] = start + found
         sign[match.found[found]] = np.where(match.swapped[found], -1, 1)

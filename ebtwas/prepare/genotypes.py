@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
@@ -15,11 +16,11 @@ import pyarrow.parquet as pq
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.errors import InputError
+from ebtwas.errors import InputError, counted
 from ebtwas.formats.atomic import atomic_file
+from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.formats.genotypes import calls
 from ebtwas.formats.genotypes.sources import Piece, split_into_pieces
-from ebtwas.formats.names import chromosome_key
 from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
 from ebtwas.store.parquet import read_table, write_table
 from ebtwas.store.run import Run
@@ -31,6 +32,10 @@ if TYPE_CHECKING:  # Workers start sooner without it.
 SCHEMA = calls.SCHEMA.remove(calls.SCHEMA.get_field_index("r2")).append(pa.field("id_hash", pa.uint64()))
 # In bases. The pseudo-autosomal ends of the human X lie about 150 million apart, and no ordinary gap is near this.
 PAR_GAP = 50_000_000
+POOR_R2 = 0.1  # A variant with less gets over three times the weight that its certain genotypes would.
+COMMON_MAF = 0.05
+SAMPLED_DONORS = 32  # Their dosages clear nearly every variant, at a small part of the cost.
+BARELY_VARYING = f"common variants have dosages with an imputation r2 below {POOR_R2:g}"
 HASHES_IN_MEMORY = 8_000_000  # That is 64 MB. More IDs than this take several passes over the pieces.
 
 
@@ -40,6 +45,12 @@ def ingest_genotypes(run: Run, joined: "Joined | Sources", jobs: int) -> list[st
         run.finish("genotypes", _write_genotypes(run, joined, jobs))
     record = run.record("genotypes")
     log.say_counts("ingest", {"variants": record["n_variants"], **record["counts"]})
+    if record["counts"].get(BARELY_VARYING):
+        log.warn(
+            f"{counted(record['counts'][BARELY_VARYING], 'common variant')} with dosages that barely vary, as after "
+            "failed imputation, can get weights that are far too large for other genotypes. Give `ebtwas run` "
+            "--min-imputation-r2 0.3."
+        )
     return [chromosome["name"] for chromosome in record["chromosomes"]]
 
 
@@ -71,6 +82,8 @@ def _write_piece(piece: Piece, path: Path, least_r2: float | None) -> None:
         for batch in piece.read(counts):
             if least_r2:
                 batch = _well_imputed(batch, least_r2, len(piece.reading.columns), counts)
+            else:
+                counts[BARELY_VARYING] += _count_barely_varying(batch, len(piece.reading.columns))
             for name, part in _by_chromosome(batch.drop_columns("r2")):
                 pos = part["pos"].to_numpy()
                 backward = np.flatnonzero(np.diff(pos) < 0)
@@ -101,25 +114,41 @@ def _is_x(name: str) -> bool:
 def _well_imputed(batch: pa.Table, least: float, n_donors: int, counts: Counter[str]) -> pa.Table:
     """Without an INFO key, r2 is the dosages' variance over that of certain genotypes. Hard calls pass."""
     r2 = batch["r2"].to_numpy().copy()
-    af = batch["af"].to_numpy()
-    allele_variance = af * (1 - af)
-    has_dosages = pc.binary_length(batch["calls"]).to_numpy() == 2 * n_donors  # A dosage takes two bytes.
-    estimated = np.flatnonzero(np.isnan(r2) & has_dosages & (allele_variance > 0))
+    estimated = np.flatnonzero(np.isnan(r2) & _has_dosages(batch, n_donors) & (batch["maf"].to_numpy() > 0))
     if len(estimated):
-        codes = calls.unpack(batch["calls"].take(estimated), n_donors)
-        ploidy = batch["ploidy"].to_numpy()[estimated]
-        r2[estimated] = np.var(codes / calls.FULL, axis=1, where=codes >= 0) * ploidy / allele_variance[estimated]
+        r2[estimated] = _r2_of_dosages(batch.take(estimated), calls.unpack(batch["calls"].take(estimated), n_donors))
     counts["variants got their imputation r2 from their dosages"] += len(estimated)
     counts["variants have neither an imputation r2 nor dosages, and pass"] += int(np.isnan(r2).sum())
     counts[f"records were dropped: imputation r2 below {least:g}"] += int((r2 < least).sum())
     return batch.filter(~(r2 < least))
 
 
+def _has_dosages(batch: pa.Table, n_donors: int) -> Array:
+    return pc.binary_length(batch["calls"]).to_numpy() == 2 * n_donors  # A dosage takes two bytes.
+
+
+def _r2_of_dosages(variants: pa.Table, codes: Array) -> Array:
+    af = variants["af"].to_numpy()
+    with warnings.catch_warnings(action="ignore"):  # of a variant that has no call among these donors
+        variance = np.var(codes / calls.FULL, axis=1, where=codes >= 0)
+    return variance * variants["ploidy"].to_numpy() / (af * (1 - af))
+
+
+def _count_barely_varying(batch: pa.Table, n_donors: int) -> int:
+    rows = np.flatnonzero(_has_dosages(batch, n_donors) & (batch["maf"].to_numpy() >= COMMON_MAF))
+    if len(rows) == 0:
+        return 0
+    first = pc.binary_slice(batch["calls"], 0, 2 * min(n_donors, SAMPLED_DONORS)).take(rows)
+    data, _ = calls.bytes_and_offsets(first)
+    codes = data[: 2 * len(rows) * min(n_donors, SAMPLED_DONORS)].view("<i2").reshape(len(rows), -1)
+    suspects = batch.take(rows[_r2_of_dosages(batch.select(["af", "ploidy"]).take(rows), codes) < 2 * POOR_R2])
+    return int((_r2_of_dosages(suspects, calls.unpack(suspects["calls"], n_donors)) < POOR_R2).sum())
+
+
 def _unsorted(path: Path, chrom: str, earlier: int, later: int) -> InputError:
-    flags = "--merge-par --sort-vars" if _is_x(chrom) else "--sort-vars"
+    plink = "`plink2 --merge-par --sort-vars`" if _is_x(chrom) else "`plink2 --sort-vars`"
     return InputError(
-        f"{path} is not sorted: {chrom}:{later} follows {chrom}:{earlier}. "
-        f"Sort it with `bcftools sort` or `plink2 {flags}`."
+        f"{path} is not sorted: {chrom}:{later} follows {chrom}:{earlier}. Sort it with `bcftools sort` or {plink}."
     )
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from ebtwas.errors import InputError
+from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
 from ebtwas.formats.files import digest
-from ebtwas.formats.names import chromosome_key, match_chromosomes
 from ebtwas.prepare.ancestry import find_relatives, report_relatives
 from ebtwas.prepare.check import Inputs, Joined, Sources, check
 from ebtwas.prepare.donors import Tissue
@@ -20,7 +20,7 @@ from ebtwas.store.run import BORROWED, Run, hash_of
 from ebtwas.variants.overlap import no_common_chromosome
 
 # Raise it with any change to how summary statistics are read. The stage's own revision would redo expression too.
-SUMMARY_REVISION = 2
+SUMMARY_REVISION = 3
 
 
 def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:

@@ -67,7 +67,7 @@ def _ingest(run: Run, sources: Sources, jobs: int) -> dict[str, Any]:
 
     place_columns = ["gene_id", "chrom", "start", "end"]
     lists = [read_table(statistics_path(run, *tissue["file"]), place_columns) for tissue in tissues]
-    genes = gene_table(lists, [tissue.pop("source") for tissue in tissues], exact=False)
+    genes = gene_table(lists, [tissue.pop("source") for tissue in tissues], sources.annotation, exact=False)
     write_table(genes_path(run), genes)
     correlation, fit = _survey(run, tissues, genes, panel)
     file_warnings = said_once([warning for result in results for warning in result["warnings"]])

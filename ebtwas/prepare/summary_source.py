@@ -39,7 +39,7 @@ def ingest_source(
         warnings += matcher.judge()
         described = []
         for index, (tissue_name, tissue) in enumerate(tissues.items()):
-            n, size_source = _sample_size(files[0], tissue_name, tissue, sources)
+            n, size_source = _sample_size(files[0], tissue_name, tissue, sources.sizes, {*sources.files, *tissues})
             is_per_row = size_source == files[0].size.description and files[0].size.is_per_row
             genes = tissue.genes(panel, None if is_per_row else n, sources.annotation)
             n_genes = _write(statistics_path(run, number, index), genes)
@@ -79,15 +79,17 @@ def _spill(
         file.require_all_pairs(tally)
         warnings += file.losses(tally)
     if not tissues:
-        raise InputError(f"{files[0].path} has no rows. Give a file with data.")
+        raise InputError(" ".join(warnings) or f"{files[0].path} has no rows. Give a file with data.")
     return tissues, warnings
 
 
-def _sample_size(file: EqtlFile, name: str, tissue: TissueRows, sources: Sources) -> tuple[int, str]:
+def _sample_size(
+    file: EqtlFile, name: str, tissue: TissueRows, sizes: dict[str, float], all_names: set[str]
+) -> tuple[int, str]:
     """With the words for where it comes from."""
-    [listed] = match_ids([name], list(sources.sizes))
+    [listed] = match_ids([name], list(sizes), distinct=all_names)
     if listed is not None:
-        return round(list(sources.sizes.values())[listed]), "--sample-sizes"
+        return round(list(sizes.values())[listed]), "--sample-sizes"
     if tissue.sizes:
         return round(float(np.median(tissue.sizes))), file.size.description
     if tissue.is_empty:
@@ -110,16 +112,17 @@ def _judge_genes(file: EqtlFile, tissues: Sequence[TissueRows]) -> list[str]:
         if counts[CONFLICTING] > n_matched / 2:
             raise InputError(repeats)
         warnings.append(repeats)
-    lost = [words for tissue in tissues for words in tissue.lost_leads]
-    if lost:
+    for cause in dict.fromkeys(cause for tissue in tissues for cause in tissue.lost_leads):
+        lost = [words for tissue in tissues for words in tissue.lost_leads.get(cause, ())]
         warnings.append(
             f"{file.path}: the strongest variant is lost for {counted(len(lost), 'gene')}, and what is left is far "
-            f"weaker, so the models miss those eQTLs: {examples(lost, 3)}. A denser panel may have these variants."
+            f"weaker, so the models miss those eQTLs: {examples(lost, 3)}. {cause}."
         )
     if "centre" in file and any(tissue.n_placed_by_file for tissue in tissues):
         warnings.append(
-            f"{file.path}: column {file.heading('centre')} stands in for each gene's TSS, but in eQTLGen's files it is "
-            "the gene's centre. Windows and priors by distance are then off by half a gene. Give --annotation."
+            f"{file.path}: column {file.heading('centre')} stands in for each gene's TSS, but it may be "
+            "its centre, as in eQTLGen's files. Windows and priors by distance are then off by half a gene. Give "
+            "--annotation."
         )
     if counts[NO_POSITION]:
         warnings.append(

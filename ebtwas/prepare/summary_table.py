@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from ebtwas.formats.names import match_ids
 from ebtwas.formats.statistics.eqtl import EqtlFile
 from ebtwas.formats.statistics.reader import Reading, Tally, notes_on, said_once
 from ebtwas.formats.tables.lists import read_sample_sizes, read_variant_list
-from ebtwas.prepare.tissue_files import group_tissues
+from ebtwas.prepare.tissue_files import chromosomes_of_statistics, group_tissues
 from ebtwas.settings import Settings
 from ebtwas.variants.alleles import Outcome
 from ebtwas.variants.checks import AlleleEvidence
@@ -42,9 +43,10 @@ def read_table(paths: Sequence[Path], settings: Settings, n_covariates: int) -> 
     variants: list[pa.Table] = []
     files: list[EqtlFile] = []
     n_unlisted = 0
-    for tissue, tissue_paths in group_tissues(paths).items():
+    reading = Reading.of(settings)
+    for tissue, tissue_paths in group_tissues(paths, partial(chromosomes_of_statistics, reading=reading)).items():
         for path in tissue_paths:
-            file = EqtlFile(path, Reading.of(settings))
+            file = EqtlFile(path, reading)
             _require_effects_and_sizes(file, settings)
             for part in file.pairs(Tally()):
                 columns = {
@@ -59,7 +61,6 @@ def read_table(paths: Sequence[Path], settings: Settings, n_covariates: int) -> 
                     "site": part.variant + sum(map(len, variants)),
                 }
                 frame = pd.DataFrame(columns)
-                frame["n"] = _listed_sizes(frame["tissue"], sizes).fillna(frame["n"])
                 if allowed is not None:
                     is_listed = frame["variant"].isin(allowed)
                     n_unlisted += int((~is_listed).sum())
@@ -75,6 +76,7 @@ def read_table(paths: Sequence[Path], settings: Settings, n_covariates: int) -> 
     if not any(map(len, frames)):
         raise InputError(f"{examples(paths)}: no rows to fit. Check the file, and --snp-list.")
     rows = pd.concat(frames, ignore_index=True)
+    rows["n"] = _listed_sizes(rows["tissue"], sizes).fillna(rows["n"])
     rows["dof"] = rows["n"] - 1 - n_covariates
     too_small = rows[rows["dof"] < 2]
     if len(too_small):

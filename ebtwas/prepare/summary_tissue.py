@@ -5,7 +5,7 @@ does not grow with the file.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ class TissueRows:
         self.counts: Counter[str] = Counter()
         self.n_matched = 0
         # These two are known once `genes` has been read.
-        self.lost_leads: list[str] = []
+        self.lost_leads: dict[str, list[str]] = defaultdict(list)  # by the cause and its cure
         self.n_placed_by_file = 0
 
     @property
@@ -98,13 +98,28 @@ class TissueRows:
                     continue
                 best_left = float(np.abs(kept["z"]).max())
                 if best_left**2 < LEAST_KEPT_SHARE * self._strongest.get(name, 0) ** 2:
-                    self.lost_leads.append(f"{name} (|z| falls from {self._strongest[name]:.1f} to {best_left:.1f})")
+                    cause = self._why_lost(records[start:stop], self._strongest[name])
+                    self.lost_leads[cause].append(
+                        f"{name} (|z| falls from {self._strongest[name]:.1f} to {best_left:.1f})"
+                    )
                 sites = panel.sites[kept["row"]]
                 locus = self._locus(name, sites, panel, annotation)
                 statistics = _statistics(kept, sites)
                 if statistics.shares is not None:
                     self.counts[UNEVEN] += int(is_uneven(statistics.shares).sum())
                 yield {"gene_id": name, **locus._asdict(), **statistics.as_row()}
+
+    @staticmethod
+    def _why_lost(records: Array, strongest: float) -> str:
+        """`records` are the gene's rows that the panel has."""
+        best = np.abs(records["z"]).argmax()
+        if records["z"][best] ** 2 < LEAST_KEPT_SHARE * strongest**2:
+            return "A denser panel may have these variants"
+        if from_few_people(records["n"])[best] or np.isnan(records["n"][best]):
+            return "Those rows have under half of their gene's sample size, or none, so no panel can help"
+        return (
+            "Those variants come twice with different statistics, or lie on another chromosome than the gene's others"
+        )
 
     def _consistent(self, records: Array, panel: Panel) -> Array:
         """One gene's rows, sorted by variant, without those that cannot stand beside the others."""

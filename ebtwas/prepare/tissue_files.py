@@ -2,30 +2,64 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ebtwas import limits
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import data_files
 from ebtwas.formats.names import match_ids
+from ebtwas.formats.statistics.eqtl import EqtlFile
+from ebtwas.formats.statistics.reader import Reading
+from ebtwas.formats.tables.expression import ExpressionFile
 
 COMPRESSED = (".gz", ".bgz", ".bz2", ".xz", ".zst")
 # A covariate file with such a name is named for what it holds, not for a tissue.
 GENERIC_NAME = re.compile(r"(?i)cov|peer|factor|^pc|eigenvec")
-# This matches the ".chr7" of Liver.chr7.bed, and the ".7" of Liver.cis_qtl_pairs.7.parquet.
+# This matches the ".chr7" of Liver.chr7.bed, and the ".7" of Liver.cis_qtl_pairs.7.parquet, but not ".chronic".
 CHROMOSOME_PART = re.compile(
-    r"(?i)(?:(?:^|[._-])chr(?:om)?_?(?:\d{1,2}|[XYM]|MT)|(?<=pairs)\.(?:\d{1,2}|[XY]))(?=[._-]|$)"
+    r"(?i)(?:(?:^|[._-])chr(?:om|omosome)?_?(?:[A-Z]{0,2}\d{1,3}[A-Z]?|[A-Z]|MT|PT|UN|[IVX]+)"
+    r"|(?<=pairs)\.(?:\d{1,2}|[XYZW]))(?=[._-]|$)"
 )
 
 
-def group_tissues(paths: Sequence[Path]) -> dict[str, list[Path]]:
-    """Files whose names differ only in a part such as .chr7 make one tissue."""
+def group_tissues(paths: Sequence[Path], chromosomes_of: Callable[[Path], Iterable[str]]) -> dict[str, list[Path]]:
+    """Files make one tissue if their names differ only in a part such as .chr7, or in the one contig that each holds.
+
+    `chromosomes_of` gives those of a file's rows, lazily.
+    """
+    files = list(dict.fromkeys(_files(paths)))
     groups = defaultdict(list)
-    for file in dict.fromkeys(_files(paths)):
-        groups[file.with_name(CHROMOSOME_PART.sub("", file.name) or file.name)].append(file)
+    for file in files:
+        name = _without_own_contig(file, chromosomes_of) if len(files) > 1 else ""
+        groups[file.with_name(name or CHROMOSOME_PART.sub("", file.name) or file.name)].append(file)
     whole = {(name if len(files) > 1 else files[0]): files for name, files in groups.items()}
     return {tissue: whole[name] for tissue, name in _named(list(whole), paths).items()}
+
+
+def _without_own_contig(file: Path, chromosomes_of: Callable[[Path], Iterable[str]]) -> str:
+    """Its name without the contig that all its rows are on; or blank, if there is none such."""
+    with suppress(InputError):  # The file's faults are reported when it is read.
+        chromosomes = iter(chromosomes_of(file))
+        first = next(chromosomes, "")
+        contig = re.escape(re.sub("(?i)^chr", "", first))
+        # A bare number or letter must stand between dots, since Day_1 and T_X may well be tissues.
+        before = r"[._-]chr_?|\." if len(contig) <= 2 else r"(?:^|[._-])(?:chr_?)?"
+        name, count = re.subn(rf"(?i)(?:{before}){contig}(?=\.)", "", file.name)
+        if contig and count == 1 and all(other == first for other in chromosomes):
+            return name
+    return ""
+
+
+def chromosomes_of_expression(path: Path) -> Iterable[str]:
+    file = ExpressionFile(path)
+    return file.chromosomes() if file.has_positions else ()
+
+
+def chromosomes_of_statistics(path: Path, reading: Reading) -> Iterable[str]:
+    """As far as its first rows show."""
+    return EqtlFile(path, reading).first_chromosomes
 
 
 def name_tissues(paths: Sequence[Path]) -> dict[str, Path]:

@@ -24,8 +24,8 @@ class Stage:
 
 _FOLDS = ("folds", "folds_by", "seed", "folds_file", "group_relatives")
 STAGES = {
-    "expression": Stage("ingest", reads=names_for("expression"), revision=3, revised_for="genotype_pcs"),
-    "genotypes": Stage("ingest", reads=names_for("genotypes"), revision=2),
+    "expression": Stage("ingest", reads=names_for("expression"), revision=4),
+    "genotypes": Stage("ingest", reads=names_for("genotypes"), revision=3),
     "relatives": Stage("ingest", inputs=("genotypes",)),
     "filter": Stage(
         "filter",

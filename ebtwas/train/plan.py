@@ -14,8 +14,11 @@ import pyarrow.compute as pc
 
 from ebtwas import limits, log
 from ebtwas.errors import InputError, examples
-from ebtwas.formats.names import chromosome_key, match_chromosomes, without_version
+from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
+from ebtwas.formats.gene_names import Resolver, find_genes
+from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.formats.tables.lists import read_gene_list, read_gene_snps
+from ebtwas.formats.tables.sites import split_ids
 from ebtwas.store.blocks import Gene, plan_path, read_plan
 from ebtwas.store.ingested import genes_path
 from ebtwas.store.parquet import read_table, write_table
@@ -45,10 +48,14 @@ def _make_plan(run: Run) -> list[dict[str, Any]]:
     settings = run.settings
     genes = read_table(genes_path(run)).to_pylist()
     _find_windows(genes, store, settings.window)
+    resolve: Resolver = str
+    if settings.annotation and (settings.gene_snps or settings.genes) and Path(settings.annotation).is_file():
+        with log.quiet():
+            resolve = Annotation(Path(settings.annotation)).resolve
     if settings.gene_snps:
-        _apply_gene_snps(genes, Path(settings.gene_snps), store)
+        _apply_gene_snps(genes, Path(settings.gene_snps), store, resolve)
     if settings.genes:
-        _apply_gene_list(genes, Path(settings.genes))
+        _apply_gene_list(genes, Path(settings.genes), resolve)
     _number_blocks(genes, store.n_donors)
     return genes
 
@@ -72,34 +79,32 @@ def _find_windows(genes: list[dict[str, Any]], store: VariantStore, window: int)
             gene.update(first=first, stop=stop, listed=None, reason=reason)
 
 
-def _apply_gene_list(genes: list[dict[str, Any]], path: Path) -> None:
-    wanted = {without_version(gene) for gene in read_gene_list(path)}
-    unknown = wanted - {without_version(gene["gene_id"]) for gene in genes}
-    if unknown == wanted:
+def _apply_gene_list(genes: list[dict[str, Any]], path: Path, resolve: Resolver) -> None:
+    found = find_genes(read_gene_list(path), [gene["gene_id"] for gene in genes], resolve)
+    wanted = set().union(*found.values())
+    if not wanted:
         raise InputError(
-            f"{path} names no gene of the expression. It has {examples(sorted(wanted))}; that has "
-            f"{examples(gene['gene_id'] for gene in genes)}. Use the same IDs."
+            f"{path} names no gene of the expression. It has {examples(sorted(found))}; that has "
+            f"{examples(gene['gene_id'] for gene in genes)}. Use the same IDs, or give `ebtwas run` an --annotation "
+            "with both."
         )
-    log.say_counts("assign", {f"names in {path} are not in the expression": len(unknown)})
+    log.say_counts("assign", {f"names in {path} are not in the expression": sum(not ids for ids in found.values())})
     for gene in genes:
-        if without_version(gene["gene_id"]) not in wanted:
+        if gene["gene_id"] not in wanted:
             gene["reason"] = "not in the gene list"
 
 
-def _apply_gene_snps(genes: list[dict[str, Any]], path: Path, store: VariantStore) -> None:
+def _apply_gene_snps(genes: list[dict[str, Any]], path: Path, store: VariantStore, resolve: Resolver) -> None:
     pairs = read_gene_snps(path)
     names = pa.array({variant for _, variant in pairs}, pa.string())
     number: dict[str, int] = {}
     for chromosome in range(len(store.keys)):
         ids = store.column(chromosome, "variant_id")
-        rows = np.flatnonzero(pc.is_in(ids, names).to_numpy())
-        number.update(zip(ids.take(rows).to_pylist(), (rows + store.starts[chromosome]).tolist(), strict=True))
-    known = {without_version(gene["gene_id"]) for gene in genes}
-    usable = [
-        (without_version(gene), number[variant])
-        for gene, variant in pairs
-        if variant in number and without_version(gene) in known
-    ]
+        for rows, spelt in (split_ids(ids.combine_chunks()), (np.arange(len(ids)), ids)):
+            at = np.flatnonzero(pc.is_in(spelt, names))
+            number.update(zip(spelt.take(at).to_pylist(), (rows[at] + store.starts[chromosome]).tolist(), strict=True))
+    found = find_genes({gene for gene, _ in pairs}, [gene["gene_id"] for gene in genes], resolve)
+    usable = [(gene, number[variant]) for gene, variant in pairs if variant in number and found[gene]]
     if not usable:
         raise InputError(
             f"{path}: no row names both an expressed gene and a kept variant ({examples(map(' '.join, pairs))}). "
@@ -108,13 +113,14 @@ def _apply_gene_snps(genes: list[dict[str, Any]], path: Path, store: VariantStor
     if len(usable) < len(pairs):
         log.warn(
             f"{len(pairs) - len(usable):,} of {len(pairs):,} rows of {path} name an unknown gene or a variant that "
-            "filter did not keep; --no-prune and a lower --maf keep more"
+            "filter did not keep; `ebtwas filter` with --no-prune and a lower --maf keeps more"
         )
     listed = defaultdict(set)
     for name, variant in usable:
-        listed[name].add(variant)
+        for gene_id in found[name]:
+            listed[gene_id].add(variant)
     for gene in genes:
-        variants = sorted(listed[without_version(gene["gene_id"])])
+        variants = sorted(listed[gene["gene_id"]])
         gene.update(listed=variants, reason="" if variants else "no kept variant in the gene-SNP list")
 
 
@@ -135,7 +141,7 @@ def _number_blocks(genes: list[dict[str, Any]], n_donors: int) -> None:
         if n_candidates > limits.SNPS_PER_GENE:
             raise InputError(
                 f"Gene {gene['gene_id']} has {n_candidates:,} cis-SNPs; the limit is {limits.SNPS_PER_GENE:,}. "
-                "Narrow --window, or raise --maf."
+                "Narrow --window, or give `ebtwas filter` a higher --maf."
             )
         n_new = n_candidates
         if furthest is not None and gene["listed"] is None:

@@ -121,5 +121,5 @@ def _in_units_of_expression(data: Marginals, sd_ratios: Array) -> Marginals:
 
 
 def _keys(variants: pa.Table) -> Array:
-    sites = Genome([]).sites(variants)
-    return variant_keys(variants["pos"].to_numpy(), sites.ref, sites.alt)
+    sites = Genome(variants["chrom"].unique().to_pylist()).sites(variants)
+    return variant_keys(sites.pos, sites.ref, sites.alt)

@@ -159,7 +159,9 @@ def test_pseudo_autosomal_codes_lie_on_x(cohort, code):
     cohort.sites["chrom"] = "1"
     inputs = cohort.write()
     shell("plink2", "--vcf", inputs["genotypes"], "--make-bed", "--out", prefix := cohort.path("p"))
-    rewrite(prefix.with_suffix(".bim"), lambda text: "".join(code + line[1:] for line in text.splitlines(True)))
+    lines = prefix.with_suffix(".bim").read_text().splitlines(True)
+    # A 25 that X does not continue may be a short autosome.
+    prefix.with_suffix(".bim").write_text("".join((code if at < 12 else "X") + lines[at][1:] for at in range(18)))
     cohort.sites["chrom"] = "X"
     assert_same(cohort.weights(inputs=inputs | {"genotypes": prefix}), cohort.weights())
 
