@@ -140,7 +140,7 @@ def associate(
     with _as_files(models, "models") as model_paths, _as_files(gwas, "gwas") as gwas_paths:
         trait = Trait(GwasInput(gwas_paths, reading, _path(chain)), gwas_n, gwas_h2)
         trait.gwas.open()  # A faulty header should show before the reference is read.
-        opened = open_models(model_paths, method, choice, jobs)
+        opened = open_models(model_paths, method, choice, jobs, setup.gtf)
         with open_analysis(opened, setup, jobs, with_phi=bool(gwas_h2), scratch=_path(scratch)) as analysis:
             return AssociationResult(analysis.associate(trait))
 

@@ -36,6 +36,15 @@ IgnoreFrequencies = Annotated[bool, typer.Option("--ignore-frequencies", help="D
 MinCoverage = Annotated[float, typer.Option(min=0, max=1, help="Least share of a model that must survive the move.")]
 
 
+def _sample_size(text: str) -> float:
+    from ebtwas.formats.tables.numbers import refuse_thousands_mark
+
+    refuse_thousands_mark(text, "--gwas-n")
+    if not float(text) >= 1:
+        raise typer.BadParameter(f"{text} is not a sample size. Give at least 1.")
+    return float(text)
+
+
 class Format(StrEnum):
     tsv = "tsv"
     predictdb = "predictdb"
@@ -58,7 +67,10 @@ def associate(
             metavar="auto|H2", help="Correct polygenic inflation: from the GWAS itself, or by its heritability."
         ),
     ] = None,
-    gwas_n: Annotated[float | None, typer.Option(min=1, help="The sample size. [default: the file's median]")] = None,
+    gwas_n: Annotated[
+        float | None,
+        typer.Option(parser=_sample_size, metavar="N", help="The sample size. [default: the file's median]"),
+    ] = None,
     method: MethodName = None,
     reference: Panel = None,
     covariance: Annotated[
@@ -130,7 +142,8 @@ def associate(
     jobs = job_count(jobs)
     part = parse_shard(shard)
     batch = batches.Batch(batches.read_traits(traits, trait), out, batches.recipe_of(models, method, choice, setup))
-    comparison, failure = batches.associate_traits(open_models(models, method, choice, jobs), batch, setup, part, jobs)
+    opened = open_models(models, method, choice, jobs, gtf)
+    comparison, failure = batches.associate_traits(opened, batch, setup, part, jobs)
     print(comparison)
     if failure:
         raise InputError(failure)
@@ -188,7 +201,7 @@ def export(
     request = stage.Request(
         kind.value, out, rsid_map, gtf, source, snp_list, reference or (), min_coverage, fusion_window
     )
-    opened = open_models(models, method, Choice(min_r2, max_pval, drop_failed, tissues or ()), job_count(jobs))
+    opened = open_models(models, method, Choice(min_r2, max_pval, drop_failed, tissues or ()), job_count(jobs), gtf)
     commands = stage.export(opened, request, job_count(jobs))
     if commands:
         print(commands)
@@ -200,6 +213,7 @@ def predict(
     out: Annotated[Path, typer.Option(help="A folder, for a matrix a tissue; or a .tsv, for one long table.")],
     method: MethodName = None,
     min_overlap: Annotated[float, typer.Option(min=0, max=1, help="Least share of model variants to find.")] = 0.1,
+    rsid_map: RsidMap = None,
     tissues: Tissues = None,
     min_r2: MinR2 = None,
     max_pval: MaxPval = None,
@@ -213,7 +227,7 @@ def predict(
     from ebtwas.workers import job_count
 
     opened = open_models(models, method, Choice(min_r2, max_pval, drop_failed, tissues or ()), job_count(jobs))
-    stage.predict(opened, genotypes, out, min_overlap, job_count(jobs))
+    stage.predict(opened, genotypes, out, min_overlap, job_count(jobs), rsid_map)
 
 
 def report(

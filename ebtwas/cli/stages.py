@@ -57,6 +57,7 @@ def check(
     covariates: Covariates = None,
     summary: Summary = None,
     gwas: Annotated[list[Path] | None, typer.Option(help="GWAS results, to show how they would be read.")] = None,
+    chain: Annotated[Path | None, typer.Option(help="Chain file from the GWAS's build to the genotypes'.")] = None,
     config: Config = None,
     *,
     flags: Flags,
@@ -77,7 +78,7 @@ def check(
         from ebtwas.prepare.check_gwas import check_gwas
         from ebtwas.workers import job_count
 
-        print(check_gwas(gwas, genotypes or [], settings, job_count(None)))
+        print(check_gwas(gwas, genotypes or [], settings, job_count(None), chain))
 
 
 @with_settings(*FIELDS)

@@ -186,5 +186,5 @@ def report_mixups(run: Run) -> None:
         if len(found) > n_named:
             message += f" {len(found) - n_named:,} fit nobody."
         if found:
-            message += " Nothing is changed; `ebtwas report` lists them all, and writes a --sample-map that mends them."
+            message += " Nothing is changed; `ebtwas report` lists them all, and writes a sample map that mends them."
         log.say(message)

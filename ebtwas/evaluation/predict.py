@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,14 +12,17 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats.genotypes.calls import dosages
 from ebtwas.formats.genotypes.sources import open_genotypes
+from ebtwas.formats.tables.sites import rs_numbers, split_ids
 from ebtwas.models.harmonising import Harmonised, harmonise
 from ebtwas.models.interface import GeneModel, Models, genotype_sd
 from ebtwas.settings import Settings
+from ebtwas.variants.listing import sites_of_rsids
 from ebtwas.variants.opening import look_up
 
 # Neighbouring genes are read together, up to so many weights or calls. A call takes at most two bytes.
 BATCH_WEIGHTS = 1_000_000
 BATCH_CALLS = 20_000_000
+SITE_COLUMNS = ["chrom", "pos", "ref", "alt"]
 
 
 class Prediction(NamedTuple):
@@ -33,7 +36,7 @@ class Prediction(NamedTuple):
 
 @contextmanager
 def predictions(
-    models: Models, genotypes: Sequence[Path], min_overlap: float, jobs: int
+    models: Models, genotypes: Sequence[Path], min_overlap: float, jobs: int, rsid_map: Path | None = None
 ) -> Iterator[tuple[list[str], Iterator[Prediction]]]:
     """The cohort's donors, and each model's prediction for them."""
     models.describe("predict")
@@ -41,9 +44,18 @@ def predictions(
     files = open_genotypes(genotypes)
     use_ds = settings.dosage_field == "auto"
     ids = models.sites["rsid"].unique() if models.may_be_of_another_build else None
-    with look_up("predict", files, models.sites, ids, jobs, use_ds=use_ds, keep_failed=settings.keep_failed) as panel:
+    sites = models.sites.select(SITE_COLUMNS)
+    if ids is not None:
+        ids = split_ids(ids)[1]
+        if rsid_map:
+            mapped = (table.select(SITE_COLUMNS) for table in sites_of_rsids(rsid_map, rs_numbers(ids)))
+            sites = pa.concat_tables([sites, *mapped])
+    elif rsid_map:
+        log.warn(f"{rsid_map} is not used, since {models.path} is matched by position.")
+    options: dict[str, Any] = {"use_ds": use_ds, "keep_failed": settings.keep_failed, "keep_monomorphic": True}
+    with look_up("predict", files, sites, ids, jobs, **options) as panel:
         cure = "lift the genotypes over, or lower --min-overlap"
-        yield files[0].samples, _predictions(harmonise("predict", models, panel, "cohort", min_overlap, cure))
+        yield files[0].samples, _predictions(harmonise("predict", models, panel, "cohort", min_overlap, cure, rsid_map))
 
 
 def _predictions(harmonised: Harmonised) -> Iterator[Prediction]:

@@ -1,10 +1,10 @@
 """What the commands that write results have in common."""
 
-import csv
 from collections.abc import Mapping
 from pathlib import Path
 
 from ebtwas.errors import InputError
+from ebtwas.formats.tables.table import as_cell
 
 
 def require_not_an_input(out: Path, *inputs: Path | None) -> None:
@@ -15,6 +15,5 @@ def require_not_an_input(out: Path, *inputs: Path | None) -> None:
 def write_tissue_key(folder: Path, files: Mapping[str, str]) -> None:
     """File names keep to ASCII, so this says which tissue each stands for."""
     with (folder / "tissues.tsv").open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, delimiter="\t", lineterminator="\n")
-        writer.writerow(("tissue", "file_name"))
-        writer.writerows(files.items())
+        stream.write("tissue\tfile_name\n")
+        stream.writelines(f"{as_cell(tissue)}\t{name}\n" for tissue, name in files.items())

@@ -18,11 +18,13 @@ COVERAGE_COLUMNS = ("gene_id", "tissue", "n_snps", "n_found", "weight_found")
 TABLE_SUFFIXES = (".tsv", ".txt", ".gz")
 
 
-def predict(models: Models, genotypes: Sequence[Path], out: Path, min_overlap: float, jobs: int) -> None:
-    require_not_an_input(out, *models.files, *genotypes)
+def predict(
+    models: Models, genotypes: Sequence[Path], out: Path, min_overlap: float, jobs: int, rsid_map: Path | None = None
+) -> None:
+    require_not_an_input(out, *models.files, *genotypes, rsid_map)
     if out.suffix in (".csv", ".parquet", ".xlsx"):
         raise InputError(f"{out}: predictions are tab-separated. Give a folder, or a name that ends in .tsv.")
-    with predictions(models, genotypes, min_overlap, jobs) as (donors, predicted):
+    with predictions(models, genotypes, min_overlap, jobs, rsid_map) as (donors, predicted):
         if out.suffix in TABLE_SUFFIXES:
             coverage_path = _write_table(predicted, donors, out)
         else:

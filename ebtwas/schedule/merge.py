@@ -112,7 +112,7 @@ def _cure(broken: list[Progress]) -> str:
     count = max(state.count for state in broken)
     redo = {index for state in broken if state.count == count for index in state.missing | state.stale}
     if redo:
-        return f"Run them again with --shard I/{count}: sbatch --array={as_array(redo)}"
+        return f"Run them again with `--shard I/{count}`: sbatch --array={as_array(redo)}"
     return "Run those stages again."
 
 

@@ -15,7 +15,7 @@ from ebtwas.arrays import Array
 from ebtwas.association.loci.locus import Locus
 from ebtwas.association.losses import ELSEWHERE
 from ebtwas.association.result import Account, Association
-from ebtwas.formats.names import chromosome_key
+from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.output.association.signals import LEGEND, SignalLine
 from ebtwas.output.association.tables import p_text
 from ebtwas.output.figures import plain_axes, short

@@ -14,7 +14,7 @@ from ebtwas.formats.genotypes.sources import open_genotypes
 from ebtwas.formats.names import file_names
 from ebtwas.formats.programs.fusion_models import listed_files
 from ebtwas.formats.programs.predictdb_models import find_covariance
-from ebtwas.formats.tables.numbers import NumberReader, is_missing
+from ebtwas.formats.tables.numbers import NumberReader, is_missing, refuse_thousands_mark
 from ebtwas.formats.tables.table import Delimited, label
 from ebtwas.models.interface import Choice, Models
 from ebtwas.models.opening import published_files
@@ -54,6 +54,9 @@ def read_traits(path: Path, default: Trait) -> dict[str, Trait]:
     """Several rows of one trait are its files. `default` has how they are read, and stands in for blank cells."""
     table = Delimited(path)
     lines = list(table.cells())  # Rows may end early, where their last cells are blank.
+    # Titles and comments may stand above the header.
+    start = next((at for at, (_, cells) in enumerate(lines) if {"trait", "gwas"} <= set(map(label, cells))), 0)
+    lines = [lines[start], *(row for row in lines[start + 1 :] if not row[1][0].startswith("#"))]
     header = [label(name) for name in lines[0][1]]
     columns = {name: header.index(name) for name in ("trait", "gwas", "n", "h2") if name in header}
     if "trait" not in columns or "gwas" not in columns:
@@ -74,6 +77,7 @@ def read_traits(path: Path, default: Trait) -> dict[str, Trait]:
                 f"{path}, line {line}: each row needs a file, and a trait whose name can be a folder's. Keep '{name}' "
                 "to letters, digits, '.', '_' and '-'."
             )
+        refuse_thousands_mark(row.get("n", ""), f"{path}, line {line}")
         n = numbers.cell(row["n"], line, "n") if "n" in row else default.n
         h2: Heritability = default.h2
         if "h2" in row:

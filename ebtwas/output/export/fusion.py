@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.formats.names import PLINK_NUMBERS, chromosome_key, file_names
+from ebtwas.formats.chromosomes import PLINK_NUMBERS, chromosome_key, rules_out_plink_numbers
+from ebtwas.formats.names import file_names
 from ebtwas.formats.programs.fusion import POS_HEADER, R_NA, FusionWriter
 from ebtwas.ld.region_ld import RegionLd
 from ebtwas.models.interface import PERFORMANCE, Models
@@ -156,9 +157,9 @@ def _window(loci: Array, genome: Genome, gene: _Gene, distance: int) -> Array:
 
 
 def _chromosome(name: str, genome: Genome) -> str:
-    """PLINK's number for such as X, unless the genome has a chromosome of that number already."""
+    """PLINK's number for such as X, unless the genome has autosomes of such numbers."""
     key = chromosome_key(name)
-    if key in PLINK_NUMBERS and PLINK_NUMBERS[key] not in genome.names:
+    if key in PLINK_NUMBERS and not rules_out_plink_numbers(genome.names):
         return PLINK_NUMBERS[key]
     return plain(key)
 

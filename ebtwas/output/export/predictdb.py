@@ -10,7 +10,8 @@ import numpy as np
 
 from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.formats.names import chromosome_key, file_names
+from ebtwas.formats.chromosomes import chromosome_key
+from ebtwas.formats.names import file_names
 from ebtwas.formats.programs.predictdb import CovarianceWriter, PredictDbWriter, covariance_member, model_file
 from ebtwas.ld.region_ld import RegionLd, partial_genome_note
 from ebtwas.models.proxies import Proxied, phi

@@ -10,7 +10,8 @@ from matplotlib.figure import FigureBase
 
 from ebtwas import log
 from ebtwas.errors import InputError
-from ebtwas.formats.names import without_version
+from ebtwas.formats.gene_names import find_genes
+from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.output.figures import new_figure, save, short
 from ebtwas.output.report.effects import draw_effects, effects_inches, gene_effects
 from ebtwas.output.report.locus import draw_locus
@@ -77,11 +78,13 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
 
 
 def _fitted_gene(run: Run, gene: str) -> dict[str, Any]:
-    """Its row of `genes.parquet`. Versions are ignored if no ID matches exactly."""
+    """Its row of `genes.parquet`."""
     rows = read_table(run.require("genes"), ["gene_id", "status", "reason", "start"]).to_pylist()
-    named = [row for row in rows if row["gene_id"] == gene]
-    if not named:
-        named = [row for row in rows if without_version(row["gene_id"]) == without_version(gene)]
+    gene_ids = [row["gene_id"] for row in rows]
+    found = find_genes([gene], gene_ids)[gene]
+    if not found and run.settings.annotation and Path(run.settings.annotation).is_file():
+        found = find_genes([gene], gene_ids, Annotation(Path(run.settings.annotation)).resolve)[gene]
+    named = [row for row in rows if row["gene_id"] in found]
     if not named:
         raise InputError(
             f"{run.path} has no gene '{gene}'. Give a gene_id of genes.parquet, such as {rows[0]['gene_id']}."

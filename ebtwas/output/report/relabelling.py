@@ -19,7 +19,8 @@ def write_relabelling(run: Run, found: Sequence[Mixup], report: Path) -> Path | 
         if not own.is_file() or digest(own) != run.files[str(own)]:
             log.warn(f"no sample map is written: it must extend {own}, which is missing or has changed.")
             return None
-        earlier = read_sample_map(own)
+        record = run.record("expression")
+        earlier = read_sample_map(own, [tissue["name"] for tissue in record["tissues"]], set(record["donors"]))
     new = _relabelled(run, found, earlier)
     replaced = {(row.sample, row.tissue) for row in new}
     inputs = {Path(path).resolve() for path in run.files}
