@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from advice import foreign_flags
 from typer.main import get_command
 
 from ebtwas.cli.main import app
@@ -69,7 +70,14 @@ def ebtwas(*arguments):
     words = [str(argument) for argument in arguments]
     words += ["--jobs=1"] * (words[0] in PARALLEL)
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as err:
-        _COMMAND_LINE.main(words, standalone_mode=False)
+        try:
+            _COMMAND_LINE.main(words, standalone_mode=False)
+        except InputError as error:
+            assert not foreign_flags(str(error), words[0]), error
+            raise
+    if words[0] not in ("demo", "study", "submit"):  # These run other commands.
+        for line in err.getvalue().splitlines():
+            assert not foreign_flags(line, words[0]), line
     return subprocess.CompletedProcess(words, 0, out.getvalue(), err.getvalue())
 
 
