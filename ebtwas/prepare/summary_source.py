@@ -120,8 +120,8 @@ def _judge_genes(file: EqtlFile, tissues: Sequence[TissueRows]) -> list[str]:
         )
     if "centre" in file and any(tissue.n_placed_by_file for tissue in tissues):
         warnings.append(
-            f"{file.path}: column {file.heading('centre')} stands in for each gene's TSS, but it may be "
-            "its centre, as in eQTLGen's files. Windows and priors by distance are then off by half a gene. Give "
+            f"{file.path}: column {file.heading('centre')} stands in for each gene's TSS, but may be the "
+            "gene's centre, as in eQTLGen's files. Windows and priors by distance are then off by half a gene. Give "
             "--annotation."
         )
     if counts[NO_POSITION]:
