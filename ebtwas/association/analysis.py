@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ebtwas import log
-from ebtwas.association.genes import combine_tissues, describe_genes, with_adjusted_p
+from ebtwas.association.genes import combine_tissues, describe_genes, warning_of_repeats, with_adjusted_p
 from ebtwas.association.inputs import LABEL, Setup, Trait
 from ebtwas.association.ld_sources import LdSource, open_ld
 from ebtwas.association.loci.fine_mapping import Tests, map_loci
@@ -24,6 +24,7 @@ from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.models.interface import Models
 from ebtwas.stats.association.significance import log_p_values
 
+UNSOUND = "its covariances are incomplete or contradict each other"
 NO_PANEL = (
     "LD is from the models' covariance files, so this is S-PrediXcan's test. A panel as --reference would add three "
     "things: it moves the weight of SNPs that the GWAS lacks, allows --gwas-h2 auto, and ranks each locus's genes."
@@ -59,9 +60,11 @@ class Analysis:
         pairs = _corrected(pairs, trait, correction, models.path)
         genes, annotation_warning = describe_genes(gene_ids, models, self.annotation)
         genes = genes.join(combine_tissues(pairs, models.tissues, setup.min_coverage))
-        genes.loc[(genes["status"] != "ok") & ~is_on(genes["chrom"], chromosomes), "reason"] = ELSEWHERE
+        is_skipped = genes["status"] != "ok"
+        genes.loc[is_skipped & genes["gene_id"].isin(self.ld.unsound_genes), "reason"] = UNSOUND
+        genes.loc[is_skipped & ~is_on(genes["chrom"], chromosomes), "reason"] = ELSEWHERE
 
-        notes, warnings = [correction.note], [correction.warning, annotation_warning]
+        notes, warnings = [correction.note], [correction.warning, annotation_warning, warning_of_repeats(genes)]
         annotation = None if annotation_warning else self.annotation
         mapped = None
         if panel is None:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
+from ebtwas.errors import examples
+from ebtwas.formats.gene_names import without_version
 from ebtwas.formats.tables.annotation import AnnotatedGene, Annotation
 from ebtwas.models.interface import Models
 from ebtwas.stats.association.eqtl_support import Support, is_trusted
@@ -73,6 +75,18 @@ def _with_annotated_places(genes: pd.DataFrame, annotation: Annotation) -> tuple
         is_tss=genes["is_tss"] | is_moved,
     )
     return located, ""
+
+
+def warning_of_repeats(genes: pd.DataFrame) -> str:
+    """Of the genes that one file of models lists under two names."""
+    is_repeat = genes["gene_id"].map(without_version).duplicated(keep=False)
+    is_repeat |= (genes["annotated"] >= 0) & genes["annotated"].duplicated(keep=False)
+    if not is_repeat.any():
+        return ""
+    return (
+        f"One file of models has several names of one gene ({examples(genes['gene_id'][is_repeat])}). They compete as "
+        "different genes, and so share its probability. Keep one of each."
+    )
 
 
 def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float) -> pd.DataFrame:

@@ -51,6 +51,7 @@ class PanelLd:
     harmonised: Harmonised
     with_phi: bool
     jobs: int
+    unsound_genes: Set[str] = frozenset()
 
     @property
     def genotypes(self) -> Panel:
@@ -90,6 +91,11 @@ class CovarianceLd:
     harmonised: Harmonised  # with the models' own variants
     covariances: SnpCovariances
     genotypes: None = None
+
+    @property
+    def unsound_genes(self) -> Set[str]:
+        """Those with a model whose LD cannot be used."""
+        return self.covariances.unsound_genes
 
     def read_gwas(self, gwas: GwasInput, rsid_map: Path | None) -> MatchedGwas:
         return read_onto_models(LABEL, gwas, self.covariances.rows, rsid_map)

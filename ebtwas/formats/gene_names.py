@@ -51,3 +51,10 @@ def find_genes(names: Iterable[str], genes: Sequence[str], resolve: Resolver = s
     for gene in genes:
         by_key[without_version(resolve(gene))].append(gene)
     return {name: [name] if name in exact else by_key.get(without_version(resolve(name)), []) for name in names}
+
+
+def spelt_as(names: Sequence[str], genes: Sequence[str]) -> dict[str, str]:
+    """For the names of one file, the single gene of another that each stands for, where it has a name of its own."""
+    found = {name: spellings[0] for name, spellings in find_genes(names, genes).items() if len(spellings) == 1}
+    taken = set(names)
+    return {name: gene for name, gene in found.items() if gene not in taken}

@@ -12,9 +12,11 @@ import pyarrow.compute as pc
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, counted, examples
+from ebtwas.formats.gene_names import spelt_as
 from ebtwas.formats.programs.predictdb_models import read_covariance
 from ebtwas.models.weight_rows import WeightRows
 
+MOST_SQUARED_CORRELATION = 1.2  # Rounding, and pairs that were called in different people, can pass 1.
 MOST_LACKING = 0.05  # of the weights. A model's own covariance file has nearly all.
 
 
@@ -47,7 +49,7 @@ class SnpCovariances:
     ) -> None:
         """`files` and `renamed` have an entry for each tissue. `phi` is genes x tissues, and NaN if it is not known."""
         parts = [_read(rows, tissue, path, renamed[tissue]) for tissue, path in enumerate(files)]
-        first, second, value = map(np.concatenate, zip(*parts, strict=True))
+        first, second, value, unsound = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(rows.gene[first], kind="stable")
         self._first, self._second, self._value = first[order], second[order], value[order]
         self._edges = np.searchsorted(rows.gene[self._first], np.arange(len(rows.genes) + 1))
@@ -56,7 +58,8 @@ class SnpCovariances:
         self._tissues = {tissue: at for at, tissue in enumerate(rows.tissues)}
         variances = value[first == second]
         self.typical_sd = float(np.median(np.sqrt(np.maximum(variances, 0)))) if len(variances) else 1.0
-        n_lacking = len(rows.weight) - len(variances)
+        self.unsound_genes = {rows.genes[gene] for gene in np.unique(rows.gene[unsound])}
+        n_lacking = len(rows.weight) - len(variances) - len(unsound)
         log.say_counts("models", {"weights are left out: the covariances lack their variance": n_lacking})
         if n_lacking > MOST_LACKING * len(rows.weight):
             log.warn(
@@ -74,16 +77,23 @@ class SnpCovariances:
         return GeneCovariances(tissue, first, second, self._value[entries]), self._phi[gene, numbers]
 
 
-def _read(weights: WeightRows, tissue: int, path: Path, renamed: Mapping[str, str]) -> tuple[Array, Array, Array]:
-    """Two rows of the weights, and their covariance. The file may go by rsID or varID, and may hold other tissues."""
+def _read(weights: WeightRows, tissue: int, path: Path, renamed: Mapping[str, str]) -> tuple[Array, ...]:
+    """Two rows of the weights, and their covariance; and the rows of the models whose covariances are unsound.
+
+    The file may go by rsID or varID, and may hold other tissues.
+    """
     rows = np.flatnonzero(weights.tissue == tissue)
     sites = weights.sites.take(weights.site[rows])
     genes = pa.array([renamed.get(gene, gene) for gene in weights.genes], pa.string()).take(weights.gene[rows])
+    own_names = genes.unique().to_pylist()
     names = pa.concat_arrays([_keys(genes, sites[name].combine_chunks()) for name in ("variant_id", "rsid")])
     parts = [np.empty((3, 0))]
     for chunk in read_covariance(path):
+        listed = chunk.text("GENE").dictionary_encode()
+        spellings = spelt_as(listed.dictionary.to_pylist(), own_names)
+        as_ours = pa.array([spellings.get(name, name) for name in listed.dictionary.to_pylist()], pa.string())
         first, second = (
-            pc.index_in(_keys(chunk.text("GENE"), chunk.text(role)), names).fill_null(-1).to_numpy()
+            pc.index_in(_keys(as_ours.take(listed.indices), chunk.text(role)), names).fill_null(-1).to_numpy()
             for role in ("RSID1", "RSID2")
         )
         value = chunk.numbers("VALUE")
@@ -97,8 +107,8 @@ def _read(weights: WeightRows, tissue: int, path: Path, renamed: Mapping[str, st
         raise InputError(
             f"{path} has none of the genes and variants of {weights.tissues[tissue]}. Give its own --covariance."
         )
-    entries = _of_sound_models(entries, weights, path)
-    return entries["first"].to_numpy(), entries["second"].to_numpy(), entries["value"].to_numpy()
+    entries, is_faulty = _of_sound_models(entries, weights, path)
+    return *(entries[name].to_numpy() for name in entries), rows[is_faulty[weights.gene[rows]]]
 
 
 def _keys(genes: pa.Array, variants: pa.Array) -> pa.Array:
@@ -109,23 +119,31 @@ def _keys(genes: pa.Array, variants: pa.Array) -> pa.Array:
     )
 
 
-def _of_sound_models(entries: pd.DataFrame, weights: WeightRows, path: Path) -> pd.DataFrame:
-    """Each pair once. A model goes if a pair has two values, or none although both its SNPs have a variance."""
+def _of_sound_models(entries: pd.DataFrame, weights: WeightRows, path: Path) -> tuple[pd.DataFrame, Array]:
+    """Each pair once, and which genes are left out.
+
+    One goes if a pair has two values, an impossible one, or none although both its SNPs have a variance.
+    """
     is_repeat = entries.duplicated(["first", "second"]).to_numpy()
     genes = weights.gene[entries["first"]]
     is_faulty = np.zeros(len(weights.genes), bool)
     if is_repeat.any():
         earlier = entries.groupby(["first", "second"])["value"].transform("first")
         is_faulty[genes[~np.isclose(entries["value"], earlier, rtol=1e-4, atol=1e-6)]] = True
-    has_variance = np.zeros(len(weights.gene), bool)
-    has_variance[entries["first"][entries["first"] == entries["second"]]] = True
+    variance = np.full(len(weights.gene), np.nan)
+    diagonal = entries[entries["first"] == entries["second"]]
+    variance[diagonal["first"]] = diagonal["value"]
+    has_variance = ~np.isnan(variance)
+    bound = MOST_SQUARED_CORRELATION * variance[entries["first"]] * variance[entries["second"]]
+    is_faulty[genes[entries["value"] ** 2 > bound + 1e-6]] = True
     is_needed = ~is_repeat & has_variance[entries["first"]] & has_variance[entries["second"]]
     n_snps = np.bincount(weights.gene[has_variance], minlength=len(is_faulty))
     is_faulty |= np.bincount(genes[is_needed], minlength=len(is_faulty)) < n_snps * (n_snps + 1) // 2
     if is_faulty.any():
         names = [weights.genes[at] for at in np.flatnonzero(is_faulty)]
         log.warn(
-            f"{path} lacks the covariance of a pair of SNPs, or has two for it, in {counted(len(names), 'model')} "
-            f"({examples(names)}). It cannot serve for those. Give a whole file, or a panel as --reference."
+            f"{path} lacks the covariance of a pair of SNPs, or has two or an impossible one, in "
+            f"{counted(len(names), 'model')} ({examples(names)}). It cannot serve for those. Give a whole file, or a "
+            "panel as --reference."
         )
-    return entries[is_needed & ~is_faulty[genes]]
+    return entries[is_needed & ~is_faulty[genes]], is_faulty

@@ -16,8 +16,10 @@ from ebtwas.errors import InputError
 from ebtwas.formats.gene_names import NO_NAMES, one_name_each, without_version
 from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.table import Table, label
+from ebtwas.models.identities import one_spelling_a_variant
 from ebtwas.models.interface import Choice, GeneModel, Models, gene_models
 from ebtwas.variants.indexing import coded, numbered, runs
+from ebtwas.variants.trimming import trimmed
 
 REQUIRED = ("gene_id", "tissue", "chrom", "pos", "ref", "alt", "weight")
 OPTIONAL = ("method", "variant_id", "rsid", "gene_name")
@@ -98,8 +100,11 @@ class ExportedModels(Models):
 
     def __iter__(self) -> Iterator[GeneModel]:
         sizes = np.bincount(self._rows.gene)
+        spelt = one_spelling_a_variant(trimmed(self.sites).to_pandas())
+        variant = spelt.groupby(list(spelt), sort=False).ngroup().to_numpy()
         for model, size in zip(gene_models(self._genes, self.tissues, *self._rows), sizes[sizes > 0], strict=True):
-            if np.count_nonzero(model.weights) != size:
+            tissue, snp = np.nonzero(model.weights)
+            if len(np.unique(tissue * len(variant) + variant[model.variants[snp]])) != size:
                 raise InputError(
                     f"{self.path}: gene {model.gene_id} has two weights for one tissue and variant. Keep one."
                 )

@@ -15,6 +15,7 @@ from ebtwas.formats.gene_names import ids_by_symbol, one_name_each
 from ebtwas.formats.programs.published import PublishedTissue
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.variants.indexing import coded
+from ebtwas.variants.trimming import trimmed
 
 
 def with_one_name_a_gene(tissues: Sequence[PublishedTissue], gtf: Path | None) -> list[PublishedTissue]:
@@ -56,21 +57,12 @@ def with_one_name_a_gene(tissues: Sequence[PublishedTissue], gtf: Path | None) -
 
 def without_repeats(tissue: PublishedTissue) -> PublishedTissue:
     """A weight that comes twice counts once. A model with two different weights for one variant is left out."""
-    rows = tissue.weights.select(["gene_id", "rsid", "chrom", "pos", "ref", "alt", "weight"])
+    rows = trimmed(tissue.weights.select(["gene_id", "rsid", "chrom", "pos", "ref", "alt", "weight"]))
     if len(rows.group_by(["gene_id", "pos", "rsid"]).aggregate([])) == len(rows) and not _shares_a_position(rows):
         return tissue
     rows = rows.to_pandas()
-    is_reversed = rows["ref"] > rows["alt"]
-    site = pd.DataFrame(
-        {
-            "gene_id": rows["gene_id"],
-            "place": rows["chrom"].map(chromosome_key).where(rows["pos"] > 0, rows["rsid"]),
-            "pos": rows["pos"],
-            "first": rows["ref"].mask(is_reversed & _is_snp(rows), rows["alt"]),
-            "second": rows["alt"].mask(is_reversed & _is_snp(rows), rows["ref"]),
-        }
-    )
-    is_copy = site.assign(weight=rows["weight"].mask(is_reversed, -rows["weight"])).duplicated()
+    site = one_spelling_a_variant(rows).assign(gene_id=rows["gene_id"])
+    is_copy = site.assign(weight=rows["weight"].mask(rows["ref"] > rows["alt"], -rows["weight"])).duplicated()
     if tissue.program == "FUSION":  # It adds them up, since its models were fitted with both rows.
         log.say_counts(f"models: {tissue.name}", {"weights are of a repeated SNP, and add up": site.duplicated().sum()})
         return tissue
@@ -90,6 +82,15 @@ def _shares_a_position(rows: pa.Table) -> bool:
     return len(placed.group_by(["gene_id", "pos"]).aggregate([])) < len(placed)
 
 
-def _is_snp(rows: pd.DataFrame) -> pd.Series:
-    """An indel with its alleles the other way round may be another variant."""
-    return rows["ref"].str.len() == rows["alt"].str.len()
+def one_spelling_a_variant(sites: pd.DataFrame) -> pd.DataFrame:
+    """Rows of trimmed variants come out equal if they are one variant."""
+    # An indel with its alleles the other way round may be another variant.
+    is_reversed = (sites["ref"] > sites["alt"]) & (sites["ref"].str.len() == sites["alt"].str.len())
+    return pd.DataFrame(
+        {
+            "place": sites["chrom"].map(chromosome_key).where(sites["pos"] > 0, sites["rsid"]),
+            "pos": sites["pos"],
+            "first": sites["ref"].mask(is_reversed, sites["alt"]),
+            "second": sites["alt"].mask(is_reversed, sites["ref"]),
+        }
+    )

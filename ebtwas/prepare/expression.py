@@ -92,8 +92,8 @@ def _report(run: Run, tissues: list[Tissue], record: dict[str, Any]) -> None:
         )
         if empty := described.get("empty_donors"):
             log.warn(
-                f"{tissue.expression}: {counted(len(empty), 'donor')} ({examples(empty)}) have the least value in "
-                "every gene, as samples without cells or reads do. Their values count as missing. Remove them "
+                f"{tissue.expression}: {counted(len(empty), 'donor')} ({examples(empty)}) with the least value in "
+                "every gene, as if without cells or reads. Those values count as missing. Remove such samples "
                 "before you normalise."
             )
         if described["looks_like_counts"] and not run.settings.counts:

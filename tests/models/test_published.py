@@ -308,3 +308,45 @@ def test_a_gtf_gives_exported_weights_the_runs_genes_and_loci(simulated, simulat
     shifted.to_csv(tmp_path / "other.gtf", sep="\t", header=False, index=False, quoting=csv.QUOTE_NONE)
     associate(tmp_path / "w.tsv", *options[:3], tmp_path / "other.gtf")
     assert "another genome build" in associate.log and (associate.genes.pos - expected.pos).abs().median() < 100_000
+
+
+def edited_covariances(world, tmp_path, edit):
+    shutil.copy(world / "predictdb/Tissue_01.db", tmp_path)
+    rows = pd.read_csv(world / "predictdb/Tissue_01.txt.gz", sep=" ")
+    edit(rows).to_csv(tmp_path / "Tissue_01.txt.gz", sep=" ", index=False)
+    return tmp_path / "Tissue_01.db"
+
+
+def test_the_tables_of_one_database_may_differ_in_their_versions(world, associate, tmp_path):
+    expected = associate(world / "predictdb/Tissue_01.db")
+    database = edited_covariances(world, tmp_path, lambda rows: rows.assign(GENE=rows.GENE.str.replace("GENE", "ENSG")))
+    with closing(sqlite3.connect(database)) as connection, connection:
+        for name, version in (("weights", ".9"), ("extra", ".1")):
+            connection.execute(f"UPDATE {name} SET gene = replace(gene, 'GENE', 'ENSG') || '{version}'")
+    np.testing.assert_allclose(associate(database).z, expected.z)
+
+
+def test_an_impossible_covariance_is_named_as_the_cause(world, associate, tmp_path):
+    def spoil(rows):
+        spoil.gene = rows.GENE[rows.RSID1 != rows.RSID2].iloc[0]
+        return rows.assign(VALUE=rows.VALUE.mask((rows.RSID1 != rows.RSID2) & (spoil.gene == rows.GENE), 5))
+
+    associate(edited_covariances(world, tmp_path, spoil))
+    assert "covariances" in associate.genes.reason[spoil.gene] and "impossible" in associate.log
+    assert "variance\n" not in associate.log and "own file" not in associate.log
+
+
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda row: row.assign(chrom=row.chrom.str[3:]),
+        lambda row: row.assign(ref=row.ref + "T", alt=row.alt + "T"),
+        lambda row: row.assign(ref=row.alt, alt=row.ref),
+    ],
+)
+def test_a_table_with_two_weights_for_one_variant_is_refused_in_any_spelling(simulated_run, world, tmp_path, respell):
+    ebtwas("export", simulated_run, "--out", path := tmp_path / "weights.tsv")
+    rows = pd.read_csv(path, sep="\t")
+    again = respell(rows[rows.ref.str.len() == rows.alt.str.len()].head(1))
+    pd.concat([rows, again]).to_csv(path, sep="\t", index=False)
+    assert "two weights" in refused("predict", path, "--genotypes", world / "panel.vcf", "--out", tmp_path / "p")

@@ -14,6 +14,7 @@ from ebtwas.formats.statistics.roles import flag
 from ebtwas.formats.statistics.z_scores import effects, size_from_p, standard_errors
 from ebtwas.formats.tables.columns import Chunk
 
+THOUSANDS_MARKS = "its values seem to have a mark between their thousands. Write them without"
 SIZE_ROLES = ("n", "cases", "controls", "weight", "neff", "an", "ac", "count")
 # Nobody publishes a study of fewer people, or has genotyped more. Counts of studies or of missing calls lie below.
 LEAST_GWAS, LEAST_EQTL, MOST_PEOPLE = 50, 10, 50_000_000
@@ -81,7 +82,8 @@ def choose_size(columns: Columns) -> SizeRule:
             columns.warnings.append(f"{columns.path}: {rule.description} is used as you asked, but {fault}.")
         elif fault:
             why_not = f"{rule.description} is not used, since {fault}"
-            columns.warnings.append(f"{columns.path}: {why_not}. If it does count people, give it as {flag('n')}.")
+            cure = "" if why_not.endswith(THOUSANDS_MARKS) else f" If it does count people, give it as {flag('n')}."
+            columns.warnings.append(f"{columns.path}: {why_not}.{cure}")
             continue
         if rule.source == "n" and len(n) and matches(columns.cells(columns.at["n"], 1000), r"^\d{1,3}[.,]000$").all():
             columns.warnings.append(
@@ -151,7 +153,7 @@ def _fault(n: Array, rule: SizeRule, columns: Columns) -> str:
     if np.isnan(typical):
         return ""
     if rule.source in columns and _have_thousands_marks(columns.cells(columns.at[rule.source], 1000), n):
-        return "its values seem to have a mark between their thousands. Write them without"
+        return THOUSANDS_MARKS
     if not (LEAST_EQTL if columns.is_eqtl else LEAST_GWAS) <= typical <= MOST_PEOPLE:
         return f"its median of {typical:,.0f} is no plausible number of people"
     rows = columns.rows()
