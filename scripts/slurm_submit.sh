@@ -14,5 +14,6 @@ if [ $# -lt 3 ] || ! [[ $1 =~ ^[1-9][0-9]*$ ]]; then
   exit 2
 fi
 ebtwas=${EBTWAS:-ebtwas}
-exec "$ebtwas" submit "--command=$ebtwas" "--array=${ARRAY:-}" "--prepare-flags=${PREPARE_FLAGS:-}" \
+if [ -f "$ebtwas" ]; then here=("$ebtwas"); else read -ra here <<<"$ebtwas"; fi
+exec "${here[@]}" submit "--command=$ebtwas" "--array=${ARRAY:-}" "--prepare-flags=${PREPARE_FLAGS:-}" \
   "--shard-flags=${SHARD_FLAGS:-}" "--merge-flags=${MERGE_FLAGS:-}" "$@"

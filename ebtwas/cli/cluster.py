@@ -1,5 +1,6 @@
 """The commands that run on a cluster, and look after a run directory."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +11,7 @@ from ebtwas.cli.options import Config, Covariates, Expression, Flags, Genotypes,
 from ebtwas.cli.stages import inputs_of, show_scores
 from ebtwas.settings import FIELDS, resolve
 
-SbatchFlags = Annotated[str, typer.Option(help="sbatch options, in place of that job's CPUs, memory and time.")]
+SbatchFlags = Annotated[str, typer.Option(help="More sbatch options for that job. They override our estimates.")]
 
 
 @with_settings(*FIELDS)
@@ -27,7 +28,7 @@ def submit(
     prepare_flags: SbatchFlags = "",
     shard_flags: SbatchFlags = "",
     merge_flags: SbatchFlags = "",
-    command: Annotated[str, typer.Option(help="The ebtwas that the nodes run. [default: this one]")] = "",
+    command: Annotated[str, typer.Option(help="The words that start ebtwas on a node. [default: this one]")] = "",
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Write the scripts, and submit nothing.")] = False,
     *,
     flags: Flags,
@@ -35,8 +36,11 @@ def submit(
     """Submit a whole run to SLURM, and print the last job's ID. Submitting again resumes."""
     settings = resolve(flags, config)
     from ebtwas.schedule import slurm
+    from ebtwas.schedule.sbatch import split_words
 
-    node_command = [command] if command else [sys.executable, "-P", "-m", "ebtwas"]
+    # A program's path may hold a space.
+    node_command = [command] if os.path.isfile(command) else split_words(command, "--command")
+    node_command = node_command or [sys.executable, "-P", "-m", "ebtwas"]
     request = slurm.JobRequest(shards, node_command, jobs, array, prepare_flags, shard_flags, merge_flags, dry_run)
     inputs = inputs_of(genotypes, expression, covariates, summary)
     job = slurm.submit(inputs, run, settings, request)

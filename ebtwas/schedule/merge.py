@@ -7,6 +7,7 @@ from pathlib import Path
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.schedule.runner import publish_stage
+from ebtwas.schedule.sbatch import array_size
 from ebtwas.schedule.shards import Shard, as_array, owners, receipts
 from ebtwas.store.blocks import Block, blocks_of, plan_path, read_plan, unfinished
 from ebtwas.store.manifest import read_manifest
@@ -111,6 +112,8 @@ def merge(run: Run, last: str | None = None) -> None:
 def _cure(broken: list[Progress]) -> str:
     count = max(state.count for state in broken)
     redo = {index for state in broken if state.count == count for index in state.missing | state.stale}
+    if redo and max(redo) >= array_size():
+        return f"Run them again with `--shard I/{count}`. `ebtwas submit` can, though an array cannot count so high."
     if redo:
         return f"Run them again with `--shard I/{count}`: sbatch --array={as_array(redo)}"
     return "Run those stages again."
