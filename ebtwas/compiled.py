@@ -1,17 +1,30 @@
 """Compile a hot loop with Numba."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
 
-from ebtwas.kernel_cache import KernelCache
+from ebtwas import log
+
+
+@cache
+def _cache_class() -> Any:
+    """It needs private parts of Numba, which any release may move."""
+    try:
+        from ebtwas.kernel_cache import KernelCache
+    except ImportError:
+        log.warn(f"compiled code cannot be kept with Numba {numba.__version__}. The results are not affected.")
+        return None
+    return KernelCache
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     options.setdefault("fastmath", False)  # Unset, it is taken from whichever caller is compiled first.
     kernel = numba.njit(**options)(function)
-    kernel._cache = KernelCache(function)  # Numba has no public way to take another cache.
+    if kernel_cache := _cache_class():
+        kernel._cache = kernel_cache(function)  # Numba has no public way to take another cache.
     return kernel
 
 

@@ -64,9 +64,10 @@ class KernelCache(NullCache):
     def _path(self, key: bytes) -> Path:
         return folder() / f"{self._name}-{hashlib.sha256(key).hexdigest()[:16]}"
 
-    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
+    def load_overload(self, *arguments: Any, **_: Any) -> CompileResult | None:
         try:
+            signature, context = arguments
+            context.refresh()
             key = self._key(signature, context.codegen())
             stored = self._path(key).read_bytes()
             content = stored[CHECKSUM_BYTES:]
@@ -76,10 +77,11 @@ class KernelCache(NullCache):
         except Exception:  # Whatever is wrong, the kernel can be compiled.
             return None
 
-    def save_overload(self, signature: Any, result: CompileResult) -> None:
-        if result.library.has_dynamic_globals:  # It holds addresses of this process.
-            return
+    def save_overload(self, *arguments: Any, **_: Any) -> None:
         try:
+            signature, result = arguments
+            if result.library.has_dynamic_globals:  # It holds addresses of this process.
+                return
             key = self._key(signature, result.codegen)
             content = dumps(result._reduce())
             _write(self._path(key), _checksum(key, content) + content)

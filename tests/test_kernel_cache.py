@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, shell
 
 KERNEL = """
 from ebtwas.compiled import compiled
@@ -89,3 +89,18 @@ def test_several_processes_compile_at_once(install):
         printed, log = process.communicate()
         assert printed.startswith("2 2.5 ") and not log
     assert len(install.files()) == 2 and install.run() == LOADED
+
+
+@pytest.mark.parametrize(
+    "change", ["del numba.core.caching.NullCache", "del numba.core.compiler.CompileResult._rebuild"]
+)
+def test_a_numba_without_our_private_parts_still_compiles(change, tmp_path):
+    script = f"""if True:
+        import numba.core.caching, numba.np.ufunc
+        numba.njit(lambda: 0)()  # Numba itself has now imported what it needs.
+        {change}
+        from ebtwas.compiled import compiled
+        print(compiled(lambda x: x + 1)(1))
+    """
+    for _ in range(2):
+        assert shell(sys.executable, "-c", script, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}).stdout == "2\n"
