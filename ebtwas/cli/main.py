@@ -2,8 +2,9 @@
 
 import errno
 import gc
+import io
 import os
-import signal
+import re
 import sys
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
@@ -15,6 +16,7 @@ from typer.core import TyperCommand, TyperGroup
 from ebtwas import __version__, log
 from ebtwas.cli import cluster, results, stages, studies, tables
 from ebtwas.cli.options import COLUMNS_HEADING, HEADINGS
+from ebtwas.cli.stopping import stopped_by_signals
 from ebtwas.errors import InputError
 
 GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
@@ -34,7 +36,6 @@ GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
     "Other fits, and experiments": (tables.regress, tables.fit_summary, studies.simulate),
 }
 FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-SIGNAL_EXIT_BASE = 128  # Shells report death by signal N as exit code 128 + N.
 
 
 def _name(command: Callable[..., None]) -> str:
@@ -97,23 +98,28 @@ def _root(
     context.with_resource(log.on_terminal())
 
 
-def _fail(message: str, code: int = 1) -> NoReturn:
+def _fail(message: str) -> NoReturn:
     print(f"error: {message}", file=sys.stderr)
-    sys.exit(code)
+    sys.exit(1)
 
 
-def _stop(number: int, _: object) -> NoReturn:
-    _fail("stopped by a signal. Finished work is kept; run the same command to resume.", SIGNAL_EXIT_BASE + number)
+def _with_home(word: str) -> str:
+    """A shell leaves the tilde of --out=~/run alone."""
+    found = re.fullmatch(r"(--[\w-]+=)?(~/.*)", word)
+    if not found or os.path.lexists("~"):
+        return word
+    return (found[1] or "") + os.path.expanduser(found[2])
 
 
 def main() -> None:
     # Before NumPy loads: parallelism is by process, and one thread keeps results the same for any --jobs.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A path need not be in the terminal's encoding.
     try:
-        app(prog_name="ebtwas")
+        with stopped_by_signals():
+            app([_with_home(word) for word in sys.argv[1:]], prog_name="ebtwas")
     except InputError as error:
         _fail(str(error))
     except OSError as error:
