@@ -5,6 +5,7 @@ import codecs
 import hashlib
 import io
 import lzma
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,6 +39,18 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("ebtwas-legacy", _as_windows_1252)
 
 
+def local(path: Path) -> Path:
+    """The path as a library must get it. Some take `a:b` for a URI, expand `~`, or know only UTF-8."""
+    if ":" in str(path) or str(path).startswith("~"):
+        path = path.absolute()
+    try:
+        str(path).encode()
+    except UnicodeEncodeError:
+        shown = os.fsencode(path).decode(errors="backslashreplace")
+        raise InputError(f"The path {shown} is not in UTF-8. Rename it, or give another.") from None
+    return path
+
+
 def first_bytes(path: Path, count: int = bgzf.HEADER_BYTES) -> bytes:
     if not path.is_file():
         state = "is not a regular file" if path.exists() else "does not exist"
@@ -67,7 +80,7 @@ def open_bytes(path: Path) -> Iterator[Any]:
     elif magic.startswith(ZSTD):
         import pyarrow as pa
 
-        stream = io.BufferedReader(pa.input_stream(path, compression="zstd"))
+        stream = io.BufferedReader(pa.input_stream(local(path), compression="zstd"))
     else:
         stream = path.open("rb")
     with stream:

@@ -5,7 +5,7 @@ from typing import Any
 
 from ebtwas.errors import InputError
 from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
-from ebtwas.formats.files import digest
+from ebtwas.formats.files import digest, local
 from ebtwas.prepare.ancestry import find_relatives, report_relatives
 from ebtwas.prepare.check import Inputs, Joined, Sources, check
 from ebtwas.prepare.donors import Tissue
@@ -25,6 +25,7 @@ SUMMARY_REVISION = 3
 
 def ingest(inputs: Inputs, out: Path, settings: Settings, jobs: int) -> Run:
     """An earlier run in `out` stays as it is until the caller commits the new one."""
+    out = local(out)
     earlier = earlier_run(out)
     joined = check(inputs, settings)
     paths = dict.fromkeys(_genotype_files(joined) + _tissue_files(joined))

@@ -28,7 +28,8 @@ class BcfFile:
         self.path = path
         self.files = [path]
         self._index = index_of(path) if bgzf.is_block(first_bytes(path)) else None
-        reader = self._open(path)
+        with path.open("rb") as file:  # htslib finds URLs and indexes in names.
+            reader = self._open(f"/dev/fd/{file.fileno()}")
         self.samples: list[str] = list(reader.samples)
         with open_bytes(path) as stream:
             head = stream.read(MAGIC_BYTES + 4)
@@ -41,9 +42,9 @@ class BcfFile:
         self._declared = {kind: {name for name, _ in _declared(lines, kind)} for kind in ("FILTER", "INFO", "FORMAT")}
         self.chromosomes = [name for name in self._contigs if name]
 
-    def _open(self, path: Path | str) -> Any:
+    def _open(self, path: str) -> Any:
         try:
-            return open_vcf(str(path))
+            return open_vcf(path)
         except Exception:  # cyvcf2 raises a bare Exception.
             raise bgzf.damaged(self.path, "htslib cannot read its header") from None
 

@@ -17,7 +17,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
 from ebtwas.formats.chromosomes import PAR_NAMES
-from ebtwas.formats.files import read_lines
+from ebtwas.formats.files import local, read_lines
 from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, POLYPLOID, RecordOptions
 
@@ -63,7 +63,7 @@ class BgenFile:
         from bgen import BgenReader
 
         try:
-            with BgenReader(str(self.path), delay_parsing=True) as reader:
+            with BgenReader(str(local(self.path)), delay_parsing=True) as reader:
                 yield reader
         except (ValueError, RuntimeError, IndexError, MemoryError, OverflowError) as error:
             raise damaged(self.path, f"the BGEN reader says: {error}") from None

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ebtwas.errors import InputError
 from ebtwas.formats.chromosomes import chromosome_key, match_chromosomes
-from ebtwas.formats.files import first_bytes, read_lines
+from ebtwas.formats.files import first_bytes, local, read_lines
 
 BASES = pa.array(list("ACGT"))
 COMPLEMENTS = pa.array(list("TGCA"))
@@ -23,7 +23,7 @@ class Chain:
         first_bytes(path)  # This refuses a file that is missing or unreadable.
         try:
             try:
-                self._chain = ChainFile(str(path), one_based=True)
+                self._chain = ChainFile(str(local(path)), one_based=True)
             except ValueError:
                 with tempfile.NamedTemporaryFile("w", suffix=".chain") as copy:
                     copy.writelines(_without_empty_blocks(path))

@@ -1,6 +1,7 @@
 """PredictDB: the SQLite models and the SNP covariance that MetaXcan reads."""
 
 import errno
+import os
 import sqlite3
 import tempfile
 from array import array
@@ -12,6 +13,7 @@ from isal import igzip
 
 from ebtwas.arrays import Array
 
+SQLITE_PATH_BYTES = 500  # It opens no longer path.
 TABLES = """
 PRAGMA journal_mode = OFF;
 PRAGMA cache_size = -1000;
@@ -36,17 +38,21 @@ class PredictDbWriter:
 
 @contextmanager
 def model_file(path: Path) -> Iterator[PredictDbWriter]:
+    fits = len(os.fsencode(path.resolve())) <= SQLITE_PATH_BYTES
     try:
-        with closing(sqlite3.connect(path)) as connection:
-            connection.executescript(TABLES)
+        # The file is ours alone and is thrown away on a failure, so it needs neither locks nor a journal.
+        address = f"{path.resolve().as_uri()}?nolock=1" if fits else ":memory:"
+        with closing(sqlite3.connect(address, uri=True)) as connection:
+            connection.executescript("PRAGMA journal_mode = OFF;" + TABLES)
             yield PredictDbWriter(connection)
             connection.execute("CREATE INDEX weights_gene ON weights (gene)")
             connection.commit()
+            if not fits:
+                path.write_bytes(connection.serialize())
     except sqlite3.OperationalError as error:
         primary_code = error.sqlite_errorcode & 0xFF
-        if primary_code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
-            raise OSError(errno.ENOSPC, str(error), str(path)) from None
-        raise
+        code = errno.ENOSPC if primary_code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR) else errno.EIO
+        raise OSError(code, str(error), str(path)) from None
 
 
 def covariance_member(gene: str, snps: Sequence[str], covariance: Array) -> bytes:

@@ -1,5 +1,6 @@
 """Read PredictDB's models, and the covariances of their SNPs."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
@@ -12,7 +13,8 @@ import pyarrow.compute as pc
 
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
-from ebtwas.formats.gene_names import NO_NAMES
+from ebtwas.formats.gene_names import NO_NAMES, spelt_as
+from ebtwas.formats.programs.predictdb import SQLITE_PATH_BYTES
 from ebtwas.formats.programs.published import GENES, WEIGHTS, PublishedTissue
 from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.sites import parse_ids
@@ -34,6 +36,9 @@ def read_predictdb(path: Path, name: str) -> PublishedTissue:
         raise InputError(
             f"{path}: row {row + 1} of its weights lacks a gene, an allele or a number. Download it again."
         )
+    if not weights["gene"].isin(extra["gene"]).all():
+        spellings = spelt_as(extra["gene"].astype(str).tolist(), weights["gene"].astype(str).unique().tolist())
+        extra["gene"] = extra["gene"].map(spellings).fillna(extra["gene"])
     is_listed = weights["gene"].isin(extra["gene"]).to_numpy()  # S-PrediXcan tests no others.
     left_out = {"genes are left out: the table extra lacks them": weights["gene"][~is_listed].nunique()}
     is_nameless = weights["gene"].isin(NO_NAMES).to_numpy()
@@ -61,13 +66,21 @@ def read_predictdb(path: Path, name: str) -> PublishedTissue:
     return PublishedTissue(name, path, "PredictDB", table, pa.table(genes, GENES), is_per_sd=False, left_out=left_out)
 
 
+def _connect(path: Path) -> sqlite3.Connection:
+    if len(os.fsencode(path.resolve())) <= SQLITE_PATH_BYTES:
+        return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro&immutable=1", uri=True)
+    connection = sqlite3.connect(":memory:")
+    connection.deserialize(path.read_bytes())
+    return connection
+
+
 def _read_tables(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The file is only ever read as data: nothing is written beside it, and no view of its own is run."""
     if not first_bytes(path).startswith(SQLITE):
         raise InputError(f"{path} is not a PredictDB file, which is an SQLite database. Download it again.")
     tables = []
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro&immutable=1", uri=True)) as connection:
+        with closing(_connect(path)) as connection:
             connection.execute("PRAGMA trusted_schema = OFF")
             names = [
                 name

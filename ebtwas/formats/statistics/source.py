@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ebtwas.errors import InputError, examples
-from ebtwas.formats.files import first_bytes
+from ebtwas.formats.files import first_bytes, local
 from ebtwas.formats.statistics.layouts import HEADERLESS, Headerless
 from ebtwas.formats.tables.columns import Chunk, read_columns, read_parquet_columns
 from ebtwas.formats.tables.numbers import NumberReader, is_missing, looks_numeric
@@ -94,7 +94,7 @@ class _BlankTable(Table):
 
 def _parquet_header(path: Path) -> list[str]:
     try:
-        return pq.read_schema(path).names
+        return pq.read_schema(local(path)).names
     except pa.ArrowException as error:
         raise InputError(f"{path} is damaged Parquet ({error}). Write or copy it again.") from None
 

@@ -14,7 +14,7 @@ from pyarrow import csv
 from ebtwas import limits
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
-from ebtwas.formats.files import line_too_long, open_text
+from ebtwas.formats.files import line_too_long, local, open_text
 from ebtwas.formats.tables.numbers import MISSING, NumberReader
 from ebtwas.formats.tables.table import SAMPLED_LINES, SPACES, Table, clean
 
@@ -132,7 +132,7 @@ def read_parquet_columns(
     reader = NumberReader(path, "\t")
     first = 1
     try:
-        with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20) as file:
+        with pq.ParquetFile(local(path), pre_buffer=False, buffer_size=1 << 20) as file:
             for batch in file.iter_batches(
                 size or CHUNK_ROWS, columns=sorted(set(headings.values())), use_threads=False
             ):

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from ebtwas import limits
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
-from ebtwas.formats.files import first_bytes
+from ebtwas.formats.files import first_bytes, local
 from ebtwas.formats.gene_names import NO_NAMES
 from ebtwas.formats.tables.annotation import Interval, bed_locus
 from ebtwas.formats.tables.numbers import NumberReader
@@ -101,7 +101,7 @@ class ExpressionFile:
 
     def _parquet_columns(self) -> list[str]:
         """The columns with the gene ID in its place; pandas writes its index last."""
-        schema = pq.read_schema(self.path)
+        schema = pq.read_schema(local(self.path))
         indexes = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
         names = [name for name in schema.names if name not in indexes]
         # An unnamed index of integers is row numbers.
@@ -114,7 +114,7 @@ class ExpressionFile:
         return names[:at] + indexes + names[at:]
 
     def _parquet_table(self) -> pa.Table:
-        table = self._from_parquet(lambda: pq.read_table(self.path))
+        table = self._from_parquet(lambda: pq.read_table(local(self.path), partitioning=None))
         self._from_parquet(lambda: table.validate(full=True))
         return table
 
