@@ -13,7 +13,7 @@ from ebtwas.association.analysis import open_analysis
 from ebtwas.association.inputs import LABEL, Heritability, Setup, Trait
 from ebtwas.association.result import Association, with_p_values
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import atomic_folder
+from ebtwas.formats.outputs import output_folder
 from ebtwas.formats.statistics.reader import Reading
 from ebtwas.formats.statistics.roles import roles_of
 from ebtwas.models.interface import Choice
@@ -65,10 +65,13 @@ class AssociationResult:
 
     def write(self, folder: PathLike) -> None:
         """Write the tables, the plots and report.html, as the command's `--out` does."""
+        with output_folder(Path(folder), LABEL) as temporary:
+            self._write_into(temporary)
+
+    def _write_into(self, empty_folder: Path) -> None:
         from ebtwas.output.association.folder import write_association
 
-        with atomic_folder(Path(folder), LABEL) as temporary:
-            write_association(self._association, temporary)
+        write_association(self._association, empty_folder)
 
 
 def associate(

@@ -96,32 +96,33 @@ def associate(
         raise InputError("Give either --gwas, or --traits and maybe --shard.")
     if gwas:
         from ebtwas import api
-        from ebtwas.formats.atomic import require_replaceable
+        from ebtwas.formats.outputs import output_folder
 
-        require_replaceable(out, "associate")
-        result = api.associate(
-            models,
-            gwas,
-            reference=reference,
-            gtf=gtf,
-            gwas_h2=h2,
-            gwas_n=gwas_n,
-            method=method,
-            tissues=tissues or (),
-            min_r2=min_r2,
-            max_pval=max_pval,
-            drop_failed=drop_failed,
-            min_coverage=min_coverage,
-            covariance=covariance,
-            rsid_map=rsid_map,
-            chain=chain,
-            columns={keyword(role): name for role, name in columns.items()},
-            ignore_frequencies=ignore_frequencies,
-            loci=not no_loci,
-            jobs=jobs,
-            scratch=out.resolve().parent,
-        )
-        result.write(out)
+        inputs = [*models, *gwas, *(reference or ()), covariance, rsid_map, chain, gtf]
+        with output_folder(out, "associate", inputs) as folder:
+            result = api.associate(
+                models,
+                gwas,
+                reference=reference,
+                gtf=gtf,
+                gwas_h2=h2,
+                gwas_n=gwas_n,
+                method=method,
+                tissues=tissues or (),
+                min_r2=min_r2,
+                max_pval=max_pval,
+                drop_failed=drop_failed,
+                min_coverage=min_coverage,
+                covariance=covariance,
+                rsid_map=rsid_map,
+                chain=chain,
+                columns={keyword(role): name for role, name in columns.items()},
+                ignore_frequencies=ignore_frequencies,
+                loci=not no_loci,
+                jobs=jobs,
+                scratch=folder,
+            )
+            result._write_into(folder)
         log.say(f"associate: wrote the tables and report.html in {out}")
         print(result.summary())
         return
@@ -142,6 +143,7 @@ def associate(
     jobs = job_count(jobs)
     part = parse_shard(shard)
     batch = batches.Batch(batches.read_traits(traits, trait), out, batches.recipe_of(models, method, choice, setup))
+    batch.require_writable(traits)
     opened = open_models(models, method, choice, jobs, gtf)
     comparison, failure = batches.associate_traits(opened, batch, setup, part, jobs)
     print(comparison)

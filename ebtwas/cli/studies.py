@@ -17,6 +17,14 @@ study = typer.Typer(
 )
 
 
+def _writable(out: Path) -> Path:
+    from ebtwas.formats.files import local
+    from ebtwas.formats.outputs import require_writable
+
+    require_writable(out)
+    return local(out)
+
+
 def simulate(
     out: Folder,
     donors: Annotated[int, typer.Option(min=40, max=20_000)] = 400,
@@ -41,7 +49,7 @@ def demo(
     from ebtwas.studies.demo import run_demo
     from ebtwas.workers import job_count
 
-    print(run_demo(out, job_count(jobs)))
+    print(run_demo(_writable(out), job_count(jobs)))
 
 
 @study.command()
@@ -56,7 +64,9 @@ def simulations(
     from ebtwas.studies.simulations import run_simulations
     from ebtwas.workers import job_count
 
-    print(run_simulations(out, high_dimensional=high_dimensional, quick=quick, seed=seed, jobs=job_count(jobs)))
+    print(
+        run_simulations(_writable(out), high_dimensional=high_dimensional, quick=quick, seed=seed, jobs=job_count(jobs))
+    )
 
 
 @study.command()
@@ -71,7 +81,7 @@ def verify(
     from ebtwas.studies.verify.run import run_verification
     from ebtwas.workers import job_count
 
-    table, has_passed = run_verification(out, only or [], quick=quick, seed=seed, jobs=job_count(jobs))
+    table, has_passed = run_verification(_writable(out), only or [], quick=quick, seed=seed, jobs=job_count(jobs))
     print(table)
     if not has_passed:
         raise typer.Exit(1)
@@ -83,7 +93,7 @@ def covariance(out: Results, quick: Quick = False, seed: Seed = 0, jobs: Jobs = 
     from ebtwas.studies.covariance import run_covariance_studies
     from ebtwas.workers import job_count
 
-    print(run_covariance_studies(out, quick=quick, seed=seed, jobs=job_count(jobs)))
+    print(run_covariance_studies(_writable(out), quick=quick, seed=seed, jobs=job_count(jobs)))
 
 
 @study.command()
@@ -98,7 +108,7 @@ def yeast(
     from ebtwas.studies.yeast import run_yeast
     from ebtwas.workers import job_count
 
-    print(run_yeast(data, out, quick=quick, seed=seed, jobs=job_count(jobs)))
+    print(run_yeast(data, _writable(out), quick=quick, seed=seed, jobs=job_count(jobs)))
 
 
 @study.command()
@@ -124,7 +134,7 @@ def accuracy(
     from ebtwas.studies.accuracy import run_accuracy
     from ebtwas.workers import job_count
 
-    print(run_accuracy(cohort, out, slow_genes, job_count(jobs)))
+    print(run_accuracy(cohort, _writable(out), slow_genes, job_count(jobs)))
 
 
 @study.command()
@@ -138,7 +148,7 @@ def peers(
     from ebtwas.studies.peers import run_peers
     from ebtwas.workers import job_count
 
-    print(run_peers(out, every, folds, job_count(jobs)))
+    print(run_peers(_writable(out), every, folds, job_count(jobs)))
 
 
 @study.command()
@@ -152,4 +162,4 @@ def borrowing(
     from ebtwas.studies.borrowing import run_borrowing
     from ebtwas.workers import job_count
 
-    print(run_borrowing(out, every, folds, job_count(jobs)))
+    print(run_borrowing(_writable(out), every, folds, job_count(jobs)))

@@ -1,6 +1,7 @@
 """The commands that fit without a run directory."""
 
 import json
+from contextlib import nullcontext
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -38,21 +39,21 @@ def regress(
     # The settings know samples as donors, and responses as tissues.
     held_out = "donor" if folds_by is FoldsBy.sample else "tissue"
     settings = resolve(flags | {"folds_by": held_out})
+    from ebtwas.formats.outputs import output_file
     from ebtwas.train import regress as stage
 
-    if out and out.resolve() in (x.resolve(), y.resolve()):
-        raise InputError(f"{out} is an input. Give another --out.")
-    tables = stage.join_tables(x, y)
-    if "methods" not in flags:
-        settings = replace(settings, methods=tuple(stage.default_methods(tables)))
-    results = stage.regress(tables, settings, intercept=intercept)
-    if all(isinstance(result, str) for result in results.values()):
-        reasons = "; ".join(f"{name}: {result}" for name, result in results.items())
-        raise InputError(
-            f"{x}: no method can run ({reasons}). finemap, utmost and enet take more predictors than samples."
-        )
-    if out:
-        stage.write_coefficients(out, tables, results)
+    with output_file(out, [x, y]) if out else nullcontext() as temporary:
+        tables = stage.join_tables(x, y)
+        if "methods" not in flags:
+            settings = replace(settings, methods=tuple(stage.default_methods(tables)))
+        results = stage.regress(tables, settings, intercept=intercept)
+        if all(isinstance(result, str) for result in results.values()):
+            reasons = "; ".join(f"{name}: {result}" for name, result in results.items())
+            raise InputError(
+                f"{x}: no method can run ({reasons}). finemap, utmost and enet take more predictors than samples."
+            )
+        if temporary:
+            stage.write_coefficients(temporary, tables, results)
     if as_json:
         print(json.dumps(stage.as_json(tables, results)))
     else:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_file
+from ebtwas.formats.outputs import output_file
 
 matplotlib.rcParams.update(
     {
@@ -41,7 +42,7 @@ def short(name: str, most: int = 38) -> str:
 def save(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{path}: a figure is .png, .pdf or .svg. Give one of these endings.")
-    with atomic_file(path) as temporary:
+    with output_file(path) as staged, atomic_file(staged) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower())
 
 

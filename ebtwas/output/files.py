@@ -3,13 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from ebtwas.errors import InputError
 from ebtwas.formats.tables.table import as_cell
-
-
-def require_not_an_input(out: Path, *inputs: Path | None) -> None:
-    if any(path is not None and out.resolve() == path.resolve() for path in inputs):
-        raise InputError(f"{out} is an input or a part of the run or the models. Give another --out.")
 
 
 def write_tissue_key(folder: Path, files: Mapping[str, str]) -> None:

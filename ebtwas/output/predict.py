@@ -9,10 +9,11 @@ from typing import Any, TextIO
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.evaluation.predict import Prediction, predictions
-from ebtwas.formats.atomic import atomic_folder, atomic_text
+from ebtwas.formats.atomic import atomic_text
 from ebtwas.formats.names import file_names
+from ebtwas.formats.outputs import output_files, output_folder
 from ebtwas.models.interface import Models
-from ebtwas.output.files import require_not_an_input, write_tissue_key
+from ebtwas.output.files import write_tissue_key
 
 COVERAGE_COLUMNS = ("gene_id", "tissue", "n_snps", "n_found", "weight_found")
 TABLE_SUFFIXES = (".tsv", ".txt", ".gz")
@@ -21,31 +22,37 @@ TABLE_SUFFIXES = (".tsv", ".txt", ".gz")
 def predict(
     models: Models, genotypes: Sequence[Path], out: Path, min_overlap: float, jobs: int, rsid_map: Path | None = None
 ) -> None:
-    require_not_an_input(out, *models.files, *genotypes, rsid_map)
     if out.suffix in (".csv", ".parquet", ".xlsx"):
         raise InputError(f"{out}: predictions are tab-separated. Give a folder, or a name that ends in .tsv.")
-    with predictions(models, genotypes, min_overlap, jobs, rsid_map) as (donors, predicted):
-        if out.suffix in TABLE_SUFFIXES:
-            coverage_path = _write_table(predicted, donors, out)
+    inputs = [*models.files, *genotypes, rsid_map]
+    is_one_table = out.suffix in TABLE_SUFFIXES
+    with ExitStack() as stack:
+        if is_one_table:
+            coverage = out.with_name(out.name.removesuffix(".gz").rpartition(".")[0] + ".coverage.tsv")
+            paths = stack.enter_context(output_files([out, coverage], inputs))
         else:
-            coverage_path = _write_matrices(predicted, donors, models.tissues, out)
-    log.say(f"predict: wrote {out}; {coverage_path} says how much of each model was found")
+            coverage = out / "coverage.tsv"
+            folder = stack.enter_context(output_folder(out, "predict", inputs))
+        donors, predicted = stack.enter_context(predictions(models, genotypes, min_overlap, jobs, rsid_map))
+        if is_one_table:
+            _write_table(predicted, donors, *paths)
+        else:
+            _write_matrices(predicted, donors, models.tissues, folder)
+    log.say(f"predict: wrote {out}; {coverage} says how much of each model was found")
 
 
-def _write_table(predicted: Iterator[Prediction], donors: list[str], out: Path) -> Path:
-    """One long table. Return the path of the coverage."""
-    coverage_path = out.with_name(out.name.removesuffix(".gz").rpartition(".")[0] + ".coverage.tsv")
+def _write_table(predicted: Iterator[Prediction], donors: list[str], out: Path, coverage_path: Path) -> None:
+    """One long table."""
     with atomic_text(coverage_path) as coverage, atomic_text(out) as stream:
         table = _writer(stream, ("donor", "gene_id", "tissue", "predicted"))
         for gene, tissue, values in _rows(predicted, _writer(coverage, COVERAGE_COLUMNS)):
             table.writerows((donor, gene, tissue, value) for donor, value in zip(donors, values, strict=True))
-    return coverage_path
 
 
-def _write_matrices(predicted: Iterator[Prediction], donors: list[str], tissues: list[str], out: Path) -> Path:
-    """Genes x donors, in a file for each tissue. Return the path of the coverage."""
+def _write_matrices(predicted: Iterator[Prediction], donors: list[str], tissues: list[str], folder: Path) -> None:
+    """Genes x donors, in a file for each tissue."""
     names = file_names(tissues)
-    with atomic_folder(out, "predict") as folder, ExitStack() as stack:
+    with ExitStack() as stack:
         write_tissue_key(folder, names)
         coverage = stack.enter_context((folder / "coverage.tsv").open("w", encoding="utf-8"))
         tables = {}
@@ -54,7 +61,6 @@ def _write_matrices(predicted: Iterator[Prediction], donors: list[str], tissues:
             tables[tissue] = _writer(stream, ("gene_id", *donors))
         for gene, tissue, values in _rows(predicted, _writer(coverage, COVERAGE_COLUMNS)):
             tables[tissue].writerow((gene, *values))
-    return out / "coverage.tsv"
 
 
 def _writer(stream: TextIO, header: Sequence[str]) -> Any:

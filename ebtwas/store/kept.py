@@ -1,5 +1,6 @@
 """What `work/` keeps, and `clean`: the one place where finished work is deleted."""
 
+import re
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +22,7 @@ def kept_work(run: Run) -> list[Kept]:
     in_use = {folder for stage in STAGES for part in run.parts(stage) for folder in run.folders(stage, part)}
     # The scores of a method that is fitted stay, even while another method is the one scored.
     in_use |= {folder for method in run.methods("fit") for folder in run.folders("cv", method)}
-    folders = sorted(path for path in (run.path / "work").glob("*") if path.is_dir() and not path.is_symlink())
+    folders = sorted(path for path in (run.path / "work").glob("*") if _is_ours(path))
     return [Kept(folder, _size(folder), folder in in_use) for folder in folders]
 
 
@@ -37,6 +38,11 @@ def clean(path: Path, *, dry_run: bool) -> list[Kept]:
             doomed = kept.folder.with_name(f"deleting-{kept.folder.name.removeprefix('deleting-')}")
             shutil.rmtree(kept.folder.rename(doomed))
     return unused
+
+
+def _is_ours(folder: Path) -> bool:
+    has_our_name = re.fullmatch(r".*-[0-9a-f]{16}|(deleting-)?withdrawn", folder.name)
+    return bool(has_our_name) and folder.is_dir() and not folder.is_symlink()
 
 
 def _unused(run: Run) -> list[Kept]:

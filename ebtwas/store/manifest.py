@@ -7,7 +7,8 @@ from typing import Any
 
 from ebtwas import __version__
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import SUFFIX
+from ebtwas.formats.files import local
+from ebtwas.formats.outputs import holds_files
 from ebtwas.settings import READING, Settings
 from ebtwas.store import format1
 from ebtwas.store.run import Run, read_json
@@ -19,6 +20,7 @@ MANIFEST = "manifest.json"
 
 
 def open_run(path: Path) -> Run:
+    path = local(path)
     if not (path / MANIFEST).is_file():
         raise _not_a_run(path)
     run = read_manifest(path / MANIFEST, path)
@@ -75,10 +77,10 @@ def _not_a_run(path: Path) -> InputError:
 
 
 def is_vacant(path: Path) -> bool:
-    """Whether nothing is there but a lock and half-written files."""
+    """Whether nothing is there but hidden files, such as a lock and half-written ones."""
     if not path.exists():
         return True
-    return path.is_dir() and all(entry.name == ".lock" or entry.name.endswith(SUFFIX) for entry in path.iterdir())
+    return path.is_dir() and not holds_files(path)
 
 
 def earlier_run(path: Path) -> Run | None:

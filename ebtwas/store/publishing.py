@@ -3,6 +3,7 @@
 import json
 import shlex
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -62,7 +63,7 @@ def commit(run: Run) -> None:
             write_text(run.path / MANIFEST, manifest_text(run))
         back = [name for name in PUBLISHED if _bring_back(run, name)]
         if stored and gone:
-            if (run.path / REPORT).exists():
+            with suppress(FileNotFoundError):
                 (run.path / REPORT).replace(_withdrawn_report(run, state))
                 gone.append(REPORT)
             log.say(
@@ -168,7 +169,8 @@ def _save_state(run: Run) -> int:
 def _withdraw(run: Run, name: str) -> None:
     withdrawn_folder(run).mkdir(parents=True, exist_ok=True)
     key = stamps(run.output(name)).get("key", "damaged")
-    run.output(name).replace(withdrawn_table(run, name, key))
+    with suppress(FileNotFoundError):  # Without locks, another shard may have been quicker.
+        run.output(name).replace(withdrawn_table(run, name, key))
 
 
 def _bring_back(run: Run, name: str) -> bool:
@@ -179,6 +181,7 @@ def _bring_back(run: Run, name: str) -> bool:
         if kept.exists():
             if run.output(name).exists():
                 _withdraw(run, name)
-            kept.replace(run.output(name))
+            with suppress(FileNotFoundError):
+                kept.replace(run.output(name))
             return True
     return False

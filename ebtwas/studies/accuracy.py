@@ -12,7 +12,7 @@ import pandas as pd
 
 from ebtwas import log
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import write_text
+from ebtwas.formats.outputs import write_output
 from ebtwas.prepare.check import Inputs
 from ebtwas.store.manifest import open_run
 from ebtwas.studies.tables import write_table
@@ -69,7 +69,7 @@ def run_accuracy(cohort: Path, out: Path, n_slow_genes: int, jobs: int) -> str:
     with np.load(cohort / "truth" / "truth.npz") as truth:
         genes = truth["genes"].tolist()
     few = [genes[index] for index in np.unique(np.linspace(0, len(genes) - 1, n_slow_genes).astype(int))]
-    write_text(out / "slow_genes.txt", "\n".join(few) + "\n")
+    write_output(out / "slow_genes.txt", "\n".join(few) + "\n")
     rows = []
     for preset, method, slow in ROWS:
         log.say(f"accuracy: preset {preset}, method {method}")

@@ -8,7 +8,7 @@ import pandas as pd
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.formats import bgzf
-from ebtwas.formats.atomic import atomic_folder
+from ebtwas.formats.outputs import output_folder
 from ebtwas.stats.linear_algebra import unit_rows
 from ebtwas.studies.cohort import (
     N_FACTORS,
@@ -35,7 +35,7 @@ def write_cohort(out: Path, size: Size, seed: int, *, with_decoys: bool = False)
     donors = np.array([f"SIM-{number:05d}" for number in range(size.donors + size.gwas_donors)])
     tissues = [f"Tissue_{number + 1:02d}" for number in range(size.tissues)]
     sites = site_table(genome)
-    with atomic_folder(out, "simulate") as folder:
+    with output_folder(out, "simulate") as folder:
         for name in ("expression", "covariates", "truth", "gwas"):
             (folder / name).mkdir()
         training_donors, gwas_donors = np.split(donors, [size.donors])

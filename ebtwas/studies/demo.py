@@ -6,7 +6,7 @@ import pandas as pd
 
 from ebtwas.api import associate
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import result_listing
+from ebtwas.formats.outputs import result_listing
 from ebtwas.models.trained import RunModels
 from ebtwas.output.export.export import Request, export
 from ebtwas.output.report.comparison import comparison

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ebtwas.formats.atomic import write_text
+from ebtwas.formats.outputs import output_files, write_output
 from ebtwas.stats.design import covariate_basis
 
 GEUVADIS = Path("/usr/share/doc/qtltools/examples/examples.tar.xz")
@@ -24,12 +24,12 @@ class Geuvadis:
 
 def unpack(out: Path, every: int) -> Geuvadis:
     """The list has every so many of the genes."""
-    with tarfile.open(GEUVADIS) as archive:
-        archive.extractall(out / "data", filter="data")
     genotypes, expression, covariates = (out / "data" / name for name in FILES)
+    with output_files([genotypes, expression, covariates]) as paths, tarfile.open(GEUVADIS) as archive:
+        archive.extractall(paths[0].parent, filter="data")
     data = Geuvadis(genotypes, expression, covariates, out / "data" / "populations", out / "genes.txt")
     genes = _split_by_population(expression, covariates, data.populations)
-    write_text(data.gene_list, "\n".join(genes[::every]) + "\n")
+    write_output(data.gene_list, "\n".join(genes[::every]) + "\n")
     return data
 
 
@@ -48,5 +48,5 @@ def _split_by_population(expression: Path, covariates: Path, folder: Path) -> li
     basis = covariate_basis(pd.read_csv(covariates, sep=r"\s+", index_col=0)[values.columns].to_numpy().T)
     values = values - values.to_numpy() @ basis.T @ basis
     for name, by_donor in values.T.groupby(population):
-        write_text(folder / f"{name}.bed", where.join(by_donor.T).to_csv(sep="\t", index=False, float_format="%.7g"))
+        write_output(folder / f"{name}.bed", where.join(by_donor.T).to_csv(sep="\t", index=False, float_format="%.7g"))
     return list(where.iloc[:, 3])

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from ebtwas.formats.atomic import write_text
+from ebtwas.formats.outputs import write_output
 
 
 def write_table(table: pd.DataFrame, path: Path, digits: int = 3) -> str:
-    write_text(path, table.to_csv(sep="\t", index=False, float_format="%.6g", na_rep="NA"))
+    write_output(path, table.to_csv(sep="\t", index=False, float_format="%.6g", na_rep="NA"))
     return str(table.to_string(index=False, float_format=f"{{:.{digits}f}}".format, na_rep="-"))

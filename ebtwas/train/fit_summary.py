@@ -15,8 +15,8 @@ import pandas as pd
 from ebtwas import limits, log
 from ebtwas.arrays import Array
 from ebtwas.errors import CannotFit, InputError
-from ebtwas.formats.atomic import atomic_folder
 from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.formats.outputs import output_folder
 from ebtwas.prepare.summary_table import beside_panel, read_table
 from ebtwas.settings import Settings
 from ebtwas.stats.marginals import marginal_correlation, moments_from_summary
@@ -33,10 +33,17 @@ def fit_summary(
     paths: Sequence[Path], genotypes: Sequence[Path], out: Path, settings: Settings, n_covariates: int, jobs: int
 ) -> None:
     _require_methods_on_moments(settings)
+    with output_folder(out, "fit-summary", [*paths, *genotypes]) as folder:
+        _fit_into(folder, paths, genotypes, settings, n_covariates, jobs)
+
+
+def _fit_into(
+    folder: Path, paths: Sequence[Path], genotypes: Sequence[Path], settings: Settings, n_covariates: int, jobs: int
+) -> None:
     table = read_table(paths, settings, n_covariates)
     tissues = sorted(table.rows["tissue"].unique())
     options = options_of(settings, tissues)
-    with beside_panel(table, genotypes, jobs) as (rows, panel), atomic_folder(out, "fit-summary") as folder:
+    with beside_panel(table, genotypes, jobs) as (rows, panel):
         by_gene = dict(list(rows.groupby("gene")))
         weights = []
         outcomes = []

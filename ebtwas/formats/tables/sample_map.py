@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import write_text
 from ebtwas.formats.names import match_ids
+from ebtwas.formats.outputs import write_output
 from ebtwas.formats.tables.lists import DONOR_LABELS, SAMPLE_LABELS, id_columns
 from ebtwas.formats.tables.numbers import is_missing
 from ebtwas.formats.tables.table import as_cell
@@ -40,7 +40,7 @@ def read_sample_map(path: Path, tissues: Collection[str], genotyped: Collection[
 
 def write_sample_map(path: Path, rows: Iterable[MapRow]) -> None:
     lines = ("\t".join(as_cell(name.strip()) for name in row) + "\n" for row in [MapRow._fields, *rows])
-    write_text(path, "".join(lines))
+    write_output(path, "".join(lines))
 
 
 def donors_in(tissue: str, rows: Sequence[MapRow], tissues: Sequence[str], genotyped: Sequence[str]) -> dict[str, str]:

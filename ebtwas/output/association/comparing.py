@@ -11,9 +11,9 @@ import pandas as pd
 from ebtwas import __version__
 from ebtwas.association.loci.locus import LIKELY
 from ebtwas.association.result import Association
-from ebtwas.formats.atomic import atomic_text
+from ebtwas.formats.outputs import write_output
 from ebtwas.output.association.tables import p_text
-from ebtwas.output.pages import write_html
+from ebtwas.output.pages import render
 from ebtwas.stats.association.significance import is_significant
 
 OUTCOME = ".outcome.json"  # in a trait's folder: all that the comparison needs of it
@@ -55,8 +55,7 @@ def compare_traits(out: Path, outcomes: Mapping[str, Mapping[str, Any] | None]) 
     """Write the table and the page, and return the table's top. A trait without an outcome is pending."""
     rows = [{"trait": name, **(outcome or {"status": "pending"})} for name, outcome in outcomes.items()]
     table = pd.DataFrame(rows, columns=COLUMNS.split(), dtype=object).replace("", None)
-    with atomic_text(out / SUMMARY_FILES[0]) as stream:
-        table.to_csv(stream, sep="\t", index=False, na_rep="NA")
+    write_output(out / SUMMARY_FILES[0], table.to_csv(sep="\t", index=False, na_rep="NA"))
 
     traits_of: dict[str, list[tuple[str, float]]] = defaultdict(list)
     for row in rows:
@@ -71,7 +70,7 @@ def compare_traits(out: Path, outcomes: Mapping[str, Mapping[str, Any] | None]) 
         "most_traits": SHOWN_TRAITS,
         "version": __version__,
     }
-    write_html(out / SUMMARY_FILES[1], "traits.html", page)
+    write_output(out / SUMMARY_FILES[1], render("traits.html", page))
 
     shown = table.drop(columns=["causal_genes", "reason"]).dropna(axis=1, how="all").head(2 * SHOWN_TRAITS)
     statuses = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())

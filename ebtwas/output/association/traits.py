@@ -9,9 +9,10 @@ from ebtwas import __version__, log
 from ebtwas.association.analysis import Analysis, open_analysis
 from ebtwas.association.inputs import LABEL, Heritability, Setup, Trait
 from ebtwas.errors import InputError, counted, examples
-from ebtwas.formats.atomic import atomic_folder, is_whole, locked, write_text
+from ebtwas.formats.atomic import locked, write_text
 from ebtwas.formats.genotypes.sources import open_genotypes
 from ebtwas.formats.names import file_names
+from ebtwas.formats.outputs import is_whole, output_folder, require_replaceable, require_writable
 from ebtwas.formats.programs.fusion_models import listed_files
 from ebtwas.formats.programs.predictdb_models import find_covariance
 from ebtwas.formats.tables.numbers import NumberReader, is_missing, refuse_thousands_mark
@@ -45,6 +46,12 @@ class Batch:
             if outcome and outcome.get("key") == key:
                 return outcome
         return None
+
+    def require_writable(self, table: Path) -> None:
+        """`table` lists the traits, and may have the name of our own comparison."""
+        gwas = [path for trait in self.traits.values() for path in trait.gwas.paths]
+        require_replaceable([self.out / name for name in SUMMARY_FILES], [table, *gwas])
+        require_writable(self.out)
 
     def failure_path(self, name: str) -> Path:
         return self.out / f".{name}.failed.json"
@@ -97,9 +104,18 @@ def read_traits(path: Path, default: Trait) -> dict[str, Trait]:
 
 
 def stamps(paths: Sequence[Path | None]) -> list[object]:
-    """The name, size and time of each file. Digests of thousands of GWAS would take hours."""
-    files = [path for path in paths if path and path.is_file()]
-    return [[file.name, file.stat().st_size, file.stat().st_mtime_ns] for file in files]
+    """Each file's place, size and times. Digests of thousands of GWAS would take hours in every shard.
+
+    The time of the last change of status moves with any change of content, and no copy or `touch` can set it back.
+    """
+    found: list[object] = []
+    for path in paths:
+        if path and path.is_file():
+            status = path.stat()
+            found.append([str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns])
+        elif path:
+            found.append(str(path.resolve()))
+    return found
 
 
 def _model_files(path: Path, covariance: Path | None) -> list[Path | None]:
@@ -123,7 +139,6 @@ def associate_traits(models: Models, batch: Batch, setup: Setup, shard: Shard | 
     mine = names[shard.index - 1 :: shard.count] if shard else names
     to_do = [name for name in mine if (batch.outcome(name) or {}).get("status") != "ok"]
     log.say_counts(LABEL, {"traits were finished before, and are kept": len(mine) - len(to_do)})
-    batch.out.mkdir(parents=True, exist_ok=True)
     failed = []
     if to_do:
         with_phi = any(batch.traits[name].h2 for name in to_do)
@@ -132,8 +147,12 @@ def associate_traits(models: Models, batch: Batch, setup: Setup, shard: Shard | 
                 log.say(f"{LABEL}: trait {name}, {number:,} of {len(to_do):,}")
                 if not _try_trait(analysis, batch, name):
                     failed.append(name)
-    with locked(batch.out / ".lock"):  # Shards may finish together, and the last must see all the others.
-        text = compare_traits(batch.out, {name: batch.outcome(name) for name in names})
+    # Shards may finish together, also without locks. So each writes until what it wrote is still true.
+    outcomes = None
+    with locked(batch.out / ".lock"):
+        while outcomes != (latest := {name: batch.outcome(name) for name in names}):
+            outcomes = latest
+            text = compare_traits(batch.out, outcomes)
     if not failed:
         return text, ""
     return text, (
@@ -145,7 +164,7 @@ def associate_traits(models: Models, batch: Batch, setup: Setup, shard: Shard | 
 def _try_trait(analysis: Analysis, batch: Batch, name: str) -> bool:
     key = batch.key(name)
     try:
-        with atomic_folder(batch.out / name, LABEL) as folder:
+        with output_folder(batch.out / name, LABEL, batch.traits[name].gwas.paths) as folder:
             association = analysis.associate(batch.traits[name])
             write_association(association, folder)
             write_text(folder / OUTCOME, json.dumps({"key": key, **describe(association)}))

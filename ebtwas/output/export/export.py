@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebtwas import __version__
+from ebtwas import __version__, log
 from ebtwas.errors import InputError
-from ebtwas.formats.atomic import atomic_folder, atomic_text, write_text
+from ebtwas.formats.atomic import atomic_text, write_text
+from ebtwas.formats.outputs import output_file, output_folder
 from ebtwas.formats.statistics.gwas import has_statistics
 from ebtwas.models.harmonising import with_ld
 from ebtwas.models.interface import Models
@@ -21,7 +22,6 @@ from ebtwas.output.export.packaging import GWAS_FILE, Exporter
 from ebtwas.output.export.predictdb import ctwas_commands, metaxcan_commands, write_predictdb
 from ebtwas.output.export.targets import Targets, choose_targets
 from ebtwas.output.export.tsv import write_moved_tsv, write_tsv, write_unmoved_tsv
-from ebtwas.output.files import require_not_an_input
 from ebtwas.settings import FUSION_WINDOW, MIN_COVERAGE
 from ebtwas.variants.gwas import GwasInput
 
@@ -41,7 +41,18 @@ class Request:
 
 def export(models: Models, request: Request, jobs: int = 1) -> str:
     """Return the commands to run next."""
-    require_not_an_input(request.out, *models.files, *_input_paths(request))
+    inputs = [*models.files, *_input_paths(request)]
+    if request.kind == "tsv":
+        output = output_file(request.out, inputs)
+    else:
+        output = output_folder(request.out, request.kind, inputs)
+    with output as temporary:
+        commands = _write(models, request, temporary, jobs)
+    log.say(f"export: wrote {request.out}")
+    return commands
+
+
+def _write(models: Models, request: Request, path: Path, jobs: int) -> str:
     gwas, lists = _gwas_and_lists(request)
     names_variants = bool(gwas or lists)
     if request.kind == "fusion" and models.run:
@@ -53,10 +64,10 @@ def export(models: Models, request: Request, jobs: int = 1) -> str:
     labels = GeneLabels(request.gtf, models)
     if request.kind == "tsv" and not names_variants:
         if isinstance(models, RunModels):
-            write_tsv(models, request.out, request.rsid_map, labels if request.gtf else None)
+            write_tsv(models, path, request.rsid_map, labels if request.gtf else None)
             return ""
         if not request.reference:
-            write_unmoved_tsv(models, request.out, labels)
+            write_unmoved_tsv(models, path, labels)
             return ""
     with with_ld("export", models, request.reference, jobs, request.rsid_map) as harmonised:
         targets = choose_targets(harmonised, gwas, lists, request.rsid_map)
@@ -65,20 +76,19 @@ def export(models: Models, request: Request, jobs: int = 1) -> str:
         exporter = Exporter(harmonised.models, targets, labels, request.min_coverage, jobs)
         if request.kind == "tsv":
             with_name = bool(request.gtf or models.gene_names)
-            write_moved_tsv(exporter, request.out, with_rsid=bool(request.rsid_map), with_name=with_name)
+            write_moved_tsv(exporter, path, with_rsid=bool(request.rsid_map), with_name=with_name)
             return ""
-        with atomic_folder(request.out, request.kind) as folder:
-            if request.kind == "fusion":
-                commands = write_fusion(
-                    exporter, folder, request.out, request.fusion_window, keep_to_filtered=not names_variants
-                )
-            else:
-                write_predictdb(exporter, folder)
-                commands = (ctwas_commands if request.kind == "ctwas" else metaxcan_commands)(exporter, request.out)
-            if gwas:
-                _write_gwas(targets, folder / GWAS_FILE)
-            notes = [f"{models.method} weights, exported by ebtwas {__version__}.", models.caveat]
-            write_text(folder / "README.txt", "".join(f"# {note}\n\n" for note in notes if note) + commands + "\n")
+        if request.kind == "fusion":
+            commands = write_fusion(
+                exporter, path, request.out, request.fusion_window, keep_to_filtered=not names_variants
+            )
+        else:
+            write_predictdb(exporter, path)
+            commands = (ctwas_commands if request.kind == "ctwas" else metaxcan_commands)(exporter, request.out)
+        if gwas:
+            _write_gwas(targets, path / GWAS_FILE)
+    notes = [f"{models.method} weights, exported by ebtwas {__version__}.", models.caveat]
+    write_text(path / "README.txt", "".join(f"# {note}\n\n" for note in notes if note) + commands + "\n")
     return commands
 
 

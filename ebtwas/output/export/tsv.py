@@ -41,7 +41,7 @@ def write_tsv(models: RunModels, out: Path, rsid_map: Path | None, labels: GeneL
             n_rows += len(frame)
     if labels:
         labels.report()
-    log.say(f"export: {n_rows:,} weights of {models.method} in {out}")
+    log.say(f"export: {n_rows:,} weights of {models.method}")
 
 
 def write_moved_tsv(exporter: Exporter, out: Path, *, with_rsid: bool, with_name: bool) -> None:
@@ -90,7 +90,6 @@ def write_unmoved_tsv(models: Models, out: Path, labels: GeneLabels) -> None:
             frame = sites.iloc[np.concatenate(variants)].assign(gene_id=genes, tissue=tissues, method=models.method)
             frame = frame.assign(weight=np.concatenate(weights), sd=np.nan, gene_name=frame["gene_id"].map(names))
             frame[columns].to_csv(stream, **AS_TSV)
-    log.say(f"export: wrote {out}")
 
 
 def _columns(*, with_rsid: bool, with_name: bool) -> list[str]:

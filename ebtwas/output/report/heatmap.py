@@ -11,6 +11,7 @@ from matplotlib.figure import FigureBase
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.formats.gene_names import find_genes
+from ebtwas.formats.outputs import require_replaceable
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.output.figures import new_figure, save, short
 from ebtwas.output.report.effects import draw_effects, effects_inches, gene_effects
@@ -25,6 +26,7 @@ LOCUS_INCHES = 3.6  # the height of the locus plot
 
 
 def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
+    require_replaceable([out], run.own_files)
     path = run.require("weights")
     row = _fitted_gene(run, gene)
     gene_id = row["gene_id"]

@@ -7,6 +7,7 @@ from pathlib import Path
 from ebtwas import log
 from ebtwas.evaluation.mixups import Mixup
 from ebtwas.formats.files import digest
+from ebtwas.formats.outputs import is_free
 from ebtwas.formats.tables.sample_map import DROP, MapRow, read_sample_map, write_sample_map
 from ebtwas.store.run import Run
 
@@ -25,7 +26,7 @@ def write_relabelling(run: Run, found: Sequence[Mixup], report: Path) -> Path | 
     replaced = {(row.sample, row.tissue) for row in new}
     inputs = {Path(path).resolve() for path in run.files}
     paths = (report.with_name(f"{report.stem}.sample-map{'' if at == 1 else f'-{at}'}.tsv") for at in count(1))
-    path = next(path for path in paths if path.resolve() not in inputs)
+    path = next(path for path in paths if path.resolve() not in inputs and is_free(path))
     write_sample_map(path, new + [row for row in earlier if (row.sample, row.tissue) not in replaced])
     log.say(f"report: {path} would mend the mix-ups. Check it, and give it to `ebtwas run` as --sample-map.")
     return path

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.evaluation.mixups import mixups
+from ebtwas.formats.outputs import output_file
 from ebtwas.models.trained import RunModels
 from ebtwas.output.figures import new_figure, short
-from ebtwas.output.files import require_not_an_input
 from ebtwas.output.pages import embedded, write_html
 from ebtwas.output.report.borrowing import borrowed_facts
 from ebtwas.output.report.comparison import borrowing
@@ -38,7 +38,11 @@ def default_path(run: Run, name: str) -> Path:
 
 
 def write_report(run: Run, out: Path) -> None:
-    require_not_an_input(out, *run.own_files)
+    with output_file(out, run.own_files) as temporary:
+        write_html(temporary, "report.html", _page(run, out))
+
+
+def _page(run: Run, out: Path) -> dict[str, Any]:
     if run.pip_caveat:
         log.warn(run.pip_caveat)
     models = RunModels(run)
@@ -65,7 +69,7 @@ def write_report(run: Run, out: Path) -> None:
         page["checks"] = _sample_checks(run, out)
     if n_fitted and len(models.tissues) > 1 and models.n_genes:
         page |= _sharing(models)
-    write_html(out, "report.html", page)
+    return page
 
 
 def _sharing(models: RunModels) -> dict[str, Any]:

@@ -53,7 +53,7 @@ def run_verification(out: Path, only: Sequence[str], *, quick: bool, seed: int, 
         raise InputError(f"There is no scenario '{min(unknown)}'. Give one of: {'; '.join(names)}.")
     out.mkdir(parents=True, exist_ok=True)
     checks = {}
-    with (out / "verify.log").open("w", encoding="utf-8") as stream:
+    with (out / "verify.log").open("a", encoding="utf-8") as stream:
         for scenario in SCENARIOS:
             if only and scenario.name not in only:
                 continue
