@@ -6,10 +6,13 @@ from typer.main import get_command
 
 from ebtwas.cli.main import app
 
-FLAGS = {
-    name: {"--help", *(flag for option in command.params for flag in (*option.opts, *option.secondary_opts))}
-    for name, command in get_command(app).commands.items()
-}
+
+def _flags(command):
+    own = {flag for option in command.params for flag in (*option.opts, *option.secondary_opts)}
+    return own.union({"--help"}, *map(_flags, getattr(command, "commands", {}).values()))
+
+
+FLAGS = {name: _flags(command) for name, command in get_command(app).commands.items()}
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9-]*[a-z0-9](?![\w-])")
 
 

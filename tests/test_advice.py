@@ -17,6 +17,7 @@ SHOWN_BY = {
     "evaluation/mixups": "report cv",
     "evaluation/predict": "predict",
     "formats/genotypes/": f"{MODELS} fit-summary",
+    "formats/outputs": "associate export predict report regress fit-summary simulate",
     "formats/statistics/": f"{GWAS} run fit-summary",
     "formats/statistics/reader.py:lacks_size": "run check fit-summary",
     "formats/tables/columns": f"{GWAS} run fit-summary",
@@ -29,7 +30,6 @@ SHOWN_BY = {
     "models/trained.py:describe": "associate export predict",
     "output/association/": "associate",
     "output/export/": "export",
-    "output/files": "export predict report",
     "output/predict": "predict",
     "output/report/": "report",
     "output/report/comparison": "report run cv",
@@ -41,6 +41,7 @@ SHOWN_BY = {
     "prepare/summary_table": "fit-summary",
     "schedule/": "fit cv",
     "schedule/merge": "merge",
+    "schedule/sbatch": "submit",
     "schedule/slurm": "submit",
     "settings": "run check",
     "stats/": "run fit regress fit-summary",
@@ -54,7 +55,7 @@ SHOWN_BY = {
 }
 # These write command lines, for the scheduler or for other programs.
 NOT_MESSAGES = (
-    "schedule/slurm.py:resources",
+    "schedule/sbatch.py:with_estimates",
     "schedule/slurm.py:_write_scripts",
     "output/export/fusion.py:_command",
     "output/export/predictdb.py:metaxcan_commands",

@@ -101,3 +101,15 @@ def test_shards_split_the_traits(simulated_run, table, tmp_path):
 def test_a_faulty_table_is_refused(simulated_run, table, tmp_path, text, words):
     table.write_text(text)
     assert words in refused("associate", simulated_run, "--traits", table, "--out", tmp_path / "out")
+
+
+def test_a_trait_is_kept_only_with_the_same_files_and_content(simulated_run, table, tmp_path):
+    command = ["associate", simulated_run, "--traits", table, "--no-loci", "--out", tmp_path / "out"]
+    table.write_text("trait,gwas\nA,a.tsv\n")
+    ebtwas(*command)
+    before = (tmp_path / "a.tsv").stat()
+    (tmp_path / "a.tsv").write_text((tmp_path / "a.tsv").read_text().replace("\tEA\tNEA", "\tNEA\tEA"))
+    os.utime(tmp_path / "a.tsv", ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert "finished before" not in ebtwas(*command).stderr
+    table.write_text("trait,gwas\nA,a.tsv\nA,absent.tsv\n")
+    assert "1 trait of 1 failed" in refused(*command)

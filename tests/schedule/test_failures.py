@@ -7,6 +7,7 @@ import random
 import resource
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -111,3 +112,35 @@ def test_twenty_kills_resume_to_the_same_result(simulated_inputs, whole, tmp_pat
         ebtwas("run", *options, "--out", run)
         assert_same_results(run, whole("paper"))
         assert not list(run.rglob("*-tmp"))
+
+
+@pytest.mark.parametrize("swallow", ["ctypes.CFUNCTYPE(None)(interrupt)()", "with suppress(SystemExit): interrupt()"])
+def test_a_signal_that_a_library_swallows_still_stops_the_command(swallow):
+    script = f"""if True:
+        import ctypes, signal, time
+        from contextlib import suppress
+        from ebtwas.cli import stopping
+        stopping.GRACE_SECONDS = 2
+        def interrupt():
+            signal.raise_signal(signal.SIGINT)
+        with stopping.stopped_by_signals():
+            {swallow}
+            time.sleep(60)
+            print("went on")
+    """
+    done = shell(sys.executable, "-c", script, check=False)
+    assert done.returncode == 128 + signal.SIGINT and not done.stdout and "Traceback" not in done.stderr
+    assert "stopped by a signal" in done.stderr or "suppress" in swallow
+
+
+@pytest.mark.slow
+def test_shards_whose_locks_exclude_nobody_agree(simulated_inputs, whole, tmp_path):
+    """Under Lustre's localflock every node gets the lock. These shards also change the run's settings together."""
+    ebtwas("run", *simulated_inputs, "--out", run := tmp_path / "run", "--preset=finemap", "--method=uls", "--folds=3")
+    script = "import fcntl; fcntl.flock = lambda *_: None; from ebtwas.cli.main import main; main()"
+    for stage in ("fit", "cv"):
+        command = [sys.executable, "-c", script, stage, run, "--jobs=1", *["--method=finemap"] * (stage == "fit")]
+        shards = [subprocess.Popen([*command, f"--shard={index}/4"]) for index in range(1, 5)]
+        assert [shard.wait() for shard in shards] == [0] * 4
+    ebtwas("merge", run)
+    assert_same_results(run, whole("finemap"))

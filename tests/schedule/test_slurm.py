@@ -33,6 +33,10 @@ script = [word for word in sys.argv[1:] if not word.startswith("--")]
 jobs = json.load(open("jobs.json")) if os.path.exists("jobs.json") else []
 if "--refuse" in options:
     sys.exit("invalid partition")
+if "--test-only" in options:
+    sys.exit(0)
+if "--full" in options:
+    sys.exit("too many jobs")
 kind, *after = options.get("--dependency", "").split(":")
 spans = [span.split("-") for span in options.get("--array", "0").split(",")]
 tasks = [str(task) for span in spans for task in range(int(span[0]), int(span[-1]) + 1)]
@@ -102,10 +106,47 @@ def test_the_last_job_fails_if_the_run_was_changed_meanwhile(cohort):
 
 def test_a_refused_job_cancels_those_before_it(cohort, jobs):
     arguments = ["submit", 2, "run", *flags(cohort.write()), "--command=true"]
-    assert "invalid partition" in refused(*arguments, "--shard-flags=--refuse")
-    assert Path("cancelled").read_text() == "0\n"
+    for faulty in ("--refuse", "-HQ", "--qui", "--wrap ls", "-a 1", "--dependency=singleton", "--qos=a b", "'"):
+        assert "--merge-flags" in refused(*arguments, f"--merge-flags={faulty}") and not Path("jobs.json").exists()
+    assert "one cluster" in refused(*arguments, "--shard-flags=-Ma", "--merge-flags=--cluster b")
+    assert "too many jobs" in refused(*arguments, "--shard-flags=--full -M cluster,other")
+    assert Path("cancelled").read_text() == "--clusters=cluster 0\n"
     assert "--array" in refused(*arguments, "--array=1-3")
     assert "--array=1%5" in ebtwas(*arguments, "--array=1-2:2%5", "--dry-run").stderr and len(jobs()) == 1
+
+
+@pytest.mark.parametrize(
+    ("given", "estimates"),
+    [
+        ("-A lab", "--cpus-per-task=1 --mem=2G --time=4:00:00"),
+        ("--mem-per-cpu 3G --time-min=5", "--cpus-per-task=1 --time=4:00:00"),
+        ("-c8 -t 10", "--mem=16G"),
+        ("--cpus-per-t 3 --mem=0", "--time=4:00:00"),
+    ],
+)
+def test_the_users_flags_override_only_what_they_name(cohort, jobs, given, estimates):
+    log = ebtwas("submit", 1, "run", *flags(cohort.write()), f"--shard-flags={given}", "--dry-run").stderr
+    assert f"invalid-dep=yes {estimates} {given} --array" in log
+
+
+def test_merge_suggests_no_task_that_an_array_cannot_have(cohort, jobs):
+    ebtwas("ingest", *flags(cohort.write()), "--out=run")
+    ebtwas("filter", "run")
+    ebtwas("assign", "run", "--shard=1/3")
+    message = refused("merge", "run")
+    assert "missing shards 2-3 of 3" in message and "--array" not in message and "ebtwas submit" in message
+
+
+@pytest.mark.slow
+def test_the_snakefile_gives_what_one_process_does(simulated, simulated_inputs, gwas, tmp_path):
+    need(snakemake := Path(COMMAND).with_name("snakemake"))
+    gwas[["chrom", "pos", "ea", "oa", "z", "n"]].to_csv(tmp_path / "gwas.tsv", sep="\t", index=False)
+    config = [*(flag.removeprefix("--") for flag in simulated_inputs), "gwas=gwas.tsv", "shards=2"]
+    environment = os.environ | {"PATH": f"{snakemake.parent}{os.pathsep}{os.environ['PATH']}"}
+    shell(snakemake, "-s", ROOT / "configs/Snakefile", "--cores=2", "--config", *config, cwd=tmp_path, env=environment)
+    ebtwas("run", *simulated_inputs, "--preset=finemap", "--out", tmp_path / "whole")
+    assert_same_results(tmp_path / "run", tmp_path / "whole")
+    assert pd.read_csv(tmp_path / "twas/genes.tsv", sep="\t").pval.min() < 1e-6
 
 
 @pytest.mark.slow
@@ -116,6 +157,9 @@ def test_a_real_slurm_array_equals_one_process(simulated_inputs, tmp_path):
     (genes := tmp_path / "genes.txt").write_text("GENE00001\nGENE00002\nGENE00009\n")
     options = [*simulated_inputs, f"--genes={genes}", "--folds=3"]
     script = """
+        "$0" 4 refused "$@" --merge-flags=--partition=absent && exit 1
+        [ -e refused.logs ] && exit 1
+        export SHARD_FLAGS=--comment=lab
         for preset in paper stepwise finemap; do "$0" 4 "runs/$preset" --preset $preset "$@" || exit; done
         for _ in $(seq 600); do [ -z "$(squeue --noheader)" ] && exit; sleep 1; done; exit 1
     """
