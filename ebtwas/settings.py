@@ -62,6 +62,7 @@ class Settings:
     )
     sample_map: str | None = _setting(None, Path, "expression", "Table of sample, donor and, if wanted, tissue.")
     annotation: str | None = _setting(None, Path, "expression", "GTF, BED or table: gene positions and symbols.")
+    tissue_name: str | None = _setting(None, str, "expression", "A name for the only tissue, in place of its file's.")
     sample_sizes: str | None = _setting(None, Path, "expression", "Table of tissue and n, for --summary.")
     inverse_normal: bool = _setting(False, bool, "expression", "Rank-normalise each gene in each tissue.")
     counts: bool = _setting(False, bool, "expression", "Filter read counts, scale them by TMM, and rank-normalise.")

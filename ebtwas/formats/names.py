@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
+from pathlib import Path
 
 FILE_NAME_CHARACTERS = 100  # This leaves room for prefixes and endings within the usual limit of 255.
 SEPARATOR = re.compile(r"[ _]|(?<=[^\W_])-(?=[^\W_])")  # Elsewhere, as in CD4-, a hyphen is a sign.
@@ -71,3 +72,9 @@ def file_names(names: Iterable[str], reserved: Iterable[str] = ()) -> dict[str, 
         taken.add(safe.lower())
         result[name] = safe
     return result
+
+
+def companion(table: Path, ending: str) -> Path:
+    """The file that goes with a table: for weights.tsv.gz, weights.ENDING."""
+    name = table.name.removesuffix(".gz")
+    return table.with_name(f"{name.rpartition('.')[0] or name}.{ending}")

@@ -26,6 +26,7 @@ from ebtwas.prepare.tissue_files import (
     chromosomes_of_statistics,
     group_tissues,
     pair_covariates,
+    with_tissue_name,
 )
 from ebtwas.settings import FIELDS, READING, Settings, flag_of
 from ebtwas.stats.methods import METHODS
@@ -118,6 +119,7 @@ def _check_summary(inputs: Inputs, settings: Settings) -> Sources:
         genotypes = open_genotypes(inputs.genotypes)
     with problems.collect():
         files = group_tissues(inputs.summary, partial(chromosomes_of_statistics, reading=Reading.of(settings)))
+        files = with_tissue_name(files, settings.tissue_name)
     if settings.sample_sizes:
         with problems.collect():
             sizes = lists.read_sample_sizes(Path(settings.sample_sizes))
@@ -153,6 +155,10 @@ def _check_individuals(inputs: Inputs, settings: Settings) -> Joined:
     first_paths = {name: paths[0] for name, paths in tissue_paths.items()}
     with problems.collect():
         covariates = pair_covariates(first_paths, inputs.covariates, problems)
+    with problems.collect():
+        tissue_paths = with_tissue_name(tissue_paths, settings.tissue_name)
+        first_paths = with_tissue_name(first_paths, settings.tissue_name)
+        covariates = with_tissue_name(covariates, settings.tissue_name)
     genotyped = genotypes[0].samples if genotypes else []
     if settings.sample_map:
         with problems.collect():

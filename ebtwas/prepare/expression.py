@@ -21,12 +21,12 @@ from ebtwas.formats.tables.table import require_unique
 from ebtwas.prepare.ancestry import principal_components
 from ebtwas.prepare.check import Joined
 from ebtwas.prepare.donors import Tissue
-from ebtwas.prepare.gene_table import gene_table
+from ebtwas.prepare.gene_table import gene_table, write_genes
 from ebtwas.settings import Settings
 from ebtwas.stats.design import covariate_basis
 from ebtwas.stats.quality.expression_values import empty_samples, looks_like_counts
 from ebtwas.stats.training import MIN_DOF
-from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, genes_path, tissue_path
+from ebtwas.store.ingested import GENES_PER_GROUP, covariates_path, tissue_path
 from ebtwas.store.parquet import read_table, stamps, write_table
 from ebtwas.store.run import Run
 from ebtwas.workers import run_tasks
@@ -69,7 +69,7 @@ def _write_expression(run: Run, joined: Joined, jobs: int) -> dict[str, Any]:
 
     loci = [read_table(path, ["gene_id", *Interval._fields]) for path in paths]
     genes = gene_table(loci, [tissue.expression for tissue in joined.tissues], joined.annotation)
-    write_table(genes_path(run), genes)
+    write_genes(run, genes, joined.annotation)
     used = [read_table(_covariates_beside(path))["values"].to_numpy() for path in paths]
     covariates = pa.table({"donors": members, "covariates": pa.array(used, pa.list_(pa.float64()))})
     write_table(covariates_path(run), covariates)
@@ -123,7 +123,7 @@ def _covariates_beside(path: Path) -> Path:
     return path.with_name(f"covariates-{path.name}")
 
 
-def _read(tissue: Tissue) -> Expression:
+def read_tissue(tissue: Tissue) -> Expression:
     """All of the tissue's files, with a column for each of its donors."""
     files = [ExpressionFile(path) for path in (tissue.expression, *tissue.more_files)]
     parts = [file.read() for file in files]
@@ -139,7 +139,7 @@ def _read(tissue: Tissue) -> Expression:
 
 
 def _ingest_tissue(tissue: Tissue, annotation: Annotation | None, settings: Settings, pcs: Array, path: Path) -> None:
-    expression = _read(tissue)
+    expression = read_tissue(tissue)
     genes, values = expression.genes, expression.values
     counts: dict[str, int] = {}
     facts: dict[str, Any] = {

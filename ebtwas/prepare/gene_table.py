@@ -9,6 +9,9 @@ from ebtwas.errors import InputError
 from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.formats.gene_names import one_name_each
 from ebtwas.formats.tables.annotation import Annotation, resolver
+from ebtwas.store.ingested import genes_path, symbols_path
+from ebtwas.store.parquet import write_table
+from ebtwas.store.run import Run
 
 
 def gene_table(
@@ -33,6 +36,13 @@ def gene_table(
                 )
             gene["rows"][index] = row
     return pa.Table.from_pylist(sorted(genes.values(), key=_genome_order))
+
+
+def write_genes(run: Run, genes: pa.Table, annotation: Annotation | None) -> None:
+    write_table(genes_path(run), genes)
+    if annotation:
+        names = pa.array(map(annotation.name, genes["gene_id"].to_pylist()), pa.string())
+        write_table(symbols_path(run), pa.table({"gene_id": genes["gene_id"], "gene_name": names}))
 
 
 def _genome_order(gene: dict[str, Any]) -> tuple[str, int, str]:

@@ -20,6 +20,7 @@ from ebtwas.errors import InputError, counted
 from ebtwas.formats.atomic import atomic_file
 from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.formats.genotypes import calls
+from ebtwas.formats.genotypes.builds import build_of_header
 from ebtwas.formats.genotypes.sources import Piece, split_into_pieces
 from ebtwas.store.ingested import CALL_STORAGE, piece_path, repeated_path
 from ebtwas.store.parquet import read_table, write_table
@@ -72,7 +73,8 @@ def _write_genotypes(run: Run, joined: "Joined | Sources", jobs: int) -> dict[st
         )
     chromosomes = _arrange(pieces, contents)
     write_table(repeated_path(run), pa.table({"id_hash": _repeated_hashes(paths, n_variants)}))
-    return {"n_donors": len(joined.donors), "n_variants": n_variants, "counts": counts, "chromosomes": chromosomes}
+    record = {"n_donors": len(joined.donors), "n_variants": n_variants, "counts": counts, "chromosomes": chromosomes}
+    return record | {"genome_build": build_of_header(joined.genotypes[0].files)}
 
 
 def _write_piece(piece: Piece, path: Path, least_r2: float | None) -> None:

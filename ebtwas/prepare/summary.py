@@ -15,7 +15,7 @@ from ebtwas.formats.atomic import write_text
 from ebtwas.formats.genotypes.calls import centred_dosages
 from ebtwas.formats.statistics.reader import said_once
 from ebtwas.prepare.check import Sources
-from ebtwas.prepare.gene_table import gene_table
+from ebtwas.prepare.gene_table import gene_table, write_genes
 from ebtwas.prepare.summary_source import ingest_source
 from ebtwas.stats.quality.ld_checks import (
     contradictions,
@@ -26,8 +26,7 @@ from ebtwas.stats.quality.ld_checks import (
     unlinked_pairs,
 )
 from ebtwas.stats.quality.uneven_sizes import evened, is_uneven
-from ebtwas.store.ingested import genes_path
-from ebtwas.store.parquet import read_table, write_table
+from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run, read_json
 from ebtwas.store.statistics import read_statistics, statistics_path, variant_keys, z_and_shares
 from ebtwas.variants.indexing import near
@@ -68,7 +67,7 @@ def _ingest(run: Run, sources: Sources, jobs: int) -> dict[str, Any]:
     place_columns = ["gene_id", "chrom", "start", "end"]
     lists = [read_table(statistics_path(run, *tissue["file"]), place_columns) for tissue in tissues]
     genes = gene_table(lists, [tissue.pop("source") for tissue in tissues], sources.annotation, exact=False)
-    write_table(genes_path(run), genes)
+    write_genes(run, genes, sources.annotation)
     correlation, fit = _survey(run, tissues, genes, panel)
     file_warnings = said_once([warning for result in results for warning in result["warnings"]])
     return {

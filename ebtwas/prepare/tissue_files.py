@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 from ebtwas import limits
 from ebtwas.errors import InputError, Problems, examples
@@ -14,6 +15,7 @@ from ebtwas.formats.statistics.eqtl import EqtlFile
 from ebtwas.formats.statistics.reader import Reading
 from ebtwas.formats.tables.expression import ExpressionFile
 
+Value = TypeVar("Value")
 COMPRESSED = (".gz", ".bgz", ".bz2", ".xz", ".zst")
 # A covariate file with such a name is named for what it holds, not for a tissue.
 GENERIC_NAME = re.compile(r"(?i)cov|peer|factor|^pc|eigenvec")
@@ -36,6 +38,14 @@ def group_tissues(paths: Sequence[Path], chromosomes_of: Callable[[Path], Iterab
         groups[file.with_name(name or CHROMOSOME_PART.sub("", file.name) or file.name)].append(file)
     whole = {(name if len(files) > 1 else files[0]): files for name, files in groups.items()}
     return {tissue: whole[name] for tissue, name in _named(list(whole), paths).items()}
+
+
+def with_tissue_name(by_tissue: dict[str, Value], name: str | None) -> dict[str, Value]:
+    if not name:
+        return by_tissue
+    if len(by_tissue) > 1:
+        raise InputError(f"--tissue-name names one tissue, but there are {examples(by_tissue)}. Rename their files.")
+    return dict(zip([name], by_tissue.values(), strict=False))
 
 
 def _without_own_contig(file: Path, chromosomes_of: Callable[[Path], Iterable[str]]) -> str:

@@ -196,6 +196,6 @@ def _publish_blocks(run: Run, stage: str, name: str, blocks: list[Block], source
 
 def _publish_genes(run: Run, stage: str, genes: list[Gene], sources: list[Path]) -> None:
     table = gene_table(run, genes, fitted=stage == "fit")
-    publish(run, "genes", stage, SCHEMAS["genes"], [table], sources)
+    publish(run, "genes", stage, table.schema, [table], sources)
     outcomes = Counter(zip(table["status"].to_pylist(), table["reason"].to_pylist(), strict=True))
     log.say_counts(stage, {f"genes {status}: {reason}": count for (status, reason), count in outcomes.most_common()})

@@ -100,7 +100,7 @@ METHODS: dict[str, Method] = {
         whole_window=True,
         steps=("prior", "transfer"),
         with_step={"transfer": "finemap.borrowing.fit:fit_borrowing"},
-        tables_since={"credible_sets": 2, "effects": 3},
+        tables_since={"credible_sets": 2, "effects": 3, "bayes_factors": 3},
         revision=3,
     ),
     "finemap-alone": Method(

@@ -43,6 +43,7 @@ class CredibleSet:
     effect: Array  # of that SNP, in expression per allele
     sd: Array
     lfsr: Array  # the probability that the effect is zero, or has the other sign
+    lbf: Array  # the log Bayes factor of every SNP of the window for having this effect
 
 
 class FineMapping(NamedTuple):

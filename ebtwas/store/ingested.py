@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run
 
 # A row group is read whole, and this many genes put a block in few of them. Readers find a gene by this number, so it
@@ -19,6 +20,11 @@ def genes_path(run: Run) -> Path:
     return run.work("expression") / "genes.parquet"
 
 
+def symbols_path(run: Run) -> Path:
+    """It exists only if the run has an annotation."""
+    return run.work("expression") / "symbols.parquet"
+
+
 def covariates_path(run: Run) -> Path:
     return run.work("expression") / "covariates.parquet"
 
@@ -33,3 +39,9 @@ def repeated_path(run: Run) -> Path:
 
 def tissue_names(run: Run) -> list[str]:
     return [tissue["name"] for tissue in run.record("expression")["tissues"]]
+
+
+def gene_symbols(run: Run) -> dict[str, str]:
+    """By ID, as far as the run's annotation had them. This needs no `work/`."""
+    genes = read_table(run.require("genes")).to_pydict()
+    return {gene_id: name for gene_id, name in zip(genes["gene_id"], genes.get("gene_name", ()), strict=False) if name}

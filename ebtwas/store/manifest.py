@@ -56,7 +56,7 @@ def manifest_text(run: Run) -> str:
     stages = [stage for stage in STAGES if is_on(run.settings, stage)]
     in_use = {part_name(stage, method): run.revision(stage, method) for stage in stages for method in run.parts(stage)}
     # Format 2 did not have these, and a run that does not use them stays as that format's first release wrote it.
-    later = (*READING, "borrow", "ref_last")
+    later = (*READING, "borrow", "ref_last", "tissue_name")
     settings = {name: value for name, value in asdict(run.settings).items() if value or name not in later}
     manifest = {
         "format": FORMAT,

@@ -45,6 +45,7 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "sd": REAL,
         "lfsr": REAL,
     },
+    "bayes_factors": {"gene_id": TEXT, "set": COUNT, "method": TEXT, "variant_index": COUNT, "lbf": pa.float32()},
     "support": {
         "gene_id": TEXT,
         "tissue": TEXT,

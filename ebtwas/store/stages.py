@@ -52,8 +52,8 @@ STAGES = {
     "fit": Stage(
         "fit",
         inputs=("plan",),
-        tables=("weights", "inclusion", "credible_sets", "effects", "support", "fits"),
-        publishes=("weights", "inclusion", "credible_sets", "effects", "support", "fits", "genes"),
+        tables=("weights", "inclusion", "credible_sets", "effects", "bayes_factors", "support", "fits"),
+        publishes=("weights", "inclusion", "credible_sets", "effects", "bayes_factors", "support", "fits", "genes"),
         methods="methods",
         steps={"prior": "prior", "transfer": "carry-over"},
     ),
@@ -70,7 +70,7 @@ STAGES = {
     ),
 }
 # A block has a file of these only if it has rows, and format 1 has none.
-OPTIONAL_TABLES = ("credible_sets", "effects", "support")
+OPTIONAL_TABLES = ("credible_sets", "effects", "bayes_factors", "support")
 TABLES_OF_STEPS = {"support": "transfer"}  # They are published only where that step is taken.
 BLOCK_STAGES = tuple(name for name, stage in STAGES.items() if stage.tables)
 PUBLISHED = tuple(dict.fromkeys(table for stage in STAGES.values() for table in stage.publishes))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+from scipy.special import softmax
 
 from ebtwas.arrays import Array
 from ebtwas.stats.fitting import fit_methods
@@ -20,6 +21,7 @@ from ebtwas.train.gene_data import GeneData
 from ebtwas.train.steps import BlockOptions
 
 MIN_INCLUSION = 0.001  # Less likely SNPs are left out of `inclusion`, which would otherwise list every window whole.
+MIN_BAYES_SHARE = 1e-5  # of a set's summed Bayes factors. The SNPs with less cannot move an H4 by 0.005.
 
 
 def _genes(run: Run, block: Block, methods: Sequence[str]) -> Iterator[tuple[GeneData, Array, list[str]]]:
@@ -95,3 +97,7 @@ def _add_fine_mapping(
         lead = loaded.describe(found.snps[:1].repeat(len(found.tissues)))
         effects = {"tissue": tissue_names[found.tissues], "effect": found.effect, "sd": found.sd, "lfsr": found.lfsr}
         rows["effects"].add(len(found.tissues), named | lead | effects)
+        kept = np.flatnonzero(softmax(found.lbf) >= MIN_BAYES_SHARE)
+        rows["bayes_factors"].add(
+            len(kept), named | loaded.describe(kept) | {"lbf": found.lbf[kept].astype(np.float32)}
+        )

@@ -8,6 +8,7 @@ import pyarrow as pa
 from ebtwas.stats.fitting import CONSTANT
 from ebtwas.stats.methods import METHODS
 from ebtwas.store.blocks import Gene, blocks_of, read_block
+from ebtwas.store.ingested import symbols_path
 from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run
 from ebtwas.store.schemas import SCHEMAS
@@ -41,7 +42,10 @@ def gene_table(run: Run, genes: list[Gene], *, fitted: bool) -> pa.Table:
                 "end": gene.end,
             }
         )
-    return pa.Table.from_pylist(rows, SCHEMAS["genes"])
+    table = pa.Table.from_pylist(rows, SCHEMAS["genes"])
+    if symbols_path(run).exists():  # Its genes are in the order of the plan.
+        table = table.append_column("gene_name", read_table(symbols_path(run))["gene_name"])
+    return table
 
 
 def _after_fit(fits: list[dict[str, Any]]) -> dict[str, Any]:

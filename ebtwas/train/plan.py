@@ -34,6 +34,7 @@ BLOCK_CALLS = 20_000_000
 # Where one gene alone nears or passes that, a block may exceed its widest gene by this share, so that close
 # neighbours still share their work.
 BLOCK_SLACK = 0.2
+NOT_LISTED = "not in the gene list"
 
 
 def ensure_plan(run: Run) -> list[Gene]:
@@ -91,7 +92,7 @@ def _apply_gene_list(genes: list[dict[str, Any]], path: Path, resolve: Resolver)
     log.say_counts("assign", {f"names in {path} are not in the expression": sum(not ids for ids in found.values())})
     for gene in genes:
         if gene["gene_id"] not in wanted:
-            gene["reason"] = "not in the gene list"
+            gene["reason"] = NOT_LISTED
 
 
 def _apply_gene_snps(genes: list[dict[str, Any]], path: Path, store: VariantStore, resolve: Resolver) -> None:

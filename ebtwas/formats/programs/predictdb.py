@@ -23,12 +23,18 @@ CREATE TABLE extra (
     "pred.perf.R2" REAL, "pred.perf.pval" REAL, "pred.perf.qval" REAL,
     gene_type TEXT, phi REAL, coverage REAL, "pred.perf.note" TEXT
 );
+CREATE TABLE sample_info (
+    n_samples INTEGER, population TEXT, tissue TEXT, genome_build TEXT, method TEXT, version TEXT, settings TEXT
+);
 """
 
 
 class PredictDbWriter:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
+
+    def describe(self, sample_info: Sequence[object]) -> None:
+        self._connection.execute("INSERT INTO sample_info VALUES (?, ?, ?, ?, ?, ?, ?)", sample_info)
 
     def add(self, extra: Sequence[object], weights: Iterable[Sequence[object]]) -> None:
         """Rows in the column order of TABLES."""
@@ -43,7 +49,7 @@ def model_file(path: Path) -> Iterator[PredictDbWriter]:
         # The file is ours alone and is thrown away on a failure, so it needs neither locks nor a journal.
         address = f"{path.resolve().as_uri()}?nolock=1" if fits else ":memory:"
         with closing(sqlite3.connect(address, uri=True)) as connection:
-            connection.executescript("PRAGMA journal_mode = OFF;" + TABLES)
+            connection.executescript(TABLES)
             yield PredictDbWriter(connection)
             connection.execute("CREATE INDEX weights_gene ON weights (gene)")
             connection.commit()

@@ -70,7 +70,8 @@ class WindowLD:
 def fine_map(fit: SumOfEffects, background: Background, variance: float) -> FineMapping:
     """`variance` is the background's, where expression has 1."""
     ld = WindowLD(fit, background)
-    alphas, lbfs = zip(*(_weigh_window(fit, term, ld, background, variance) for term in fit.terms), strict=True)
+    by_snp, lbfs = zip(*(_weigh_window(fit, term, ld, background, variance) for term in fit.terms), strict=True)
+    alphas = [normalise(fit.log_prior + lbf)[0] for lbf in by_snp]
     non_empty, _ = number_of_effects(np.array(lbfs), *fit.prior.non_empty)
     inclusion = non_empty[:, None] * alphas
 
@@ -89,7 +90,8 @@ def fine_map(fit: SumOfEffects, background: Background, variance: float) -> Fine
         is_unclaimed &= ~is_part
         terms = [fit.terms[at] for at in (index, *np.flatnonzero(is_part))]
         tissues, effect, sd, lfsr = _effects(fit, terms, snps[0], ld, background, variance)
-        sets.append(CredibleSet(snps, alphas[index][snps], tissues, effect, sd, 1 - non_empty[index] * (1 - lfsr)))
+        lfsr = 1 - non_empty[index] * (1 - lfsr)
+        sets.append(CredibleSet(snps, alphas[index][snps], tissues, effect, sd, lfsr, by_snp[index]))
     return FineMapping(1 - np.prod(1 - inclusion, axis=0), sets)
 
 
@@ -101,7 +103,7 @@ def _unresolved(fit: SumOfEffects, terms: list[Term], variance: float) -> float:
 def _weigh_window(
     fit: SumOfEffects, term: Term, ld: WindowLD, background: Background, variance: float
 ) -> tuple[Array, float]:
-    """The term's tempered `alpha` at every SNP, and its `lbf`."""
+    """The term's tempered `lbf` at every SNP, and that of the whole window."""
     fit.allow_for_all_but([term])
     with fit.put_back([term]):
         lbf = fit.model.posterior(fit.residuals.scores(fit.window)).lbf[fit.window.columns]
@@ -110,7 +112,7 @@ def _weigh_window(
     score = fit.residuals.information @ term.effect  # M b
     strength = score @ background.covariance @ score / max(score @ term.effect, 1e-300)
     left = ld.contrast_left(lead, background.gains(_unresolved(fit, [term], variance) * strength))
-    return normalise(fit.log_prior + (lbf - lbf[lead]) * left)[0], window_lbf
+    return lbf[lead] + (lbf - lbf[lead]) * left, window_lbf
 
 
 def _credible_set(inclusion: Array) -> Array | None:
