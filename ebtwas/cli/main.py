@@ -21,7 +21,7 @@ from ebtwas.errors import InputError
 
 GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
     "Train models": (studies.demo, stages.check, stages.run, cluster.submit),
-    "Use them": (results.associate, results.export, results.predict, results.report),
+    "Use them": (results.associate, results.eqtl, results.export, results.predict, results.report),
     "Look after a run": (cluster.status, cluster.restore, cluster.clean),
     "One stage at a time": (
         stages.ingest,

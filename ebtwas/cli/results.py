@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import typer
 
 from ebtwas import log
-from ebtwas.cli.options import Genotypes, Jobs, MethodName, RunPath, with_gwas_columns
+from ebtwas.cli.options import Covariates, Genotypes, Jobs, MethodName, RunPath, with_gwas_columns
 from ebtwas.errors import InputError
 from ebtwas.formats.statistics.roles import keyword
 from ebtwas.settings import FUSION_WINDOW, MIN_COVERAGE
@@ -180,6 +180,9 @@ def export(
     reference: Panel = None,
     tissues: Tissues = None,
     min_coverage: MinCoverage = MIN_COVERAGE,
+    genome_build: Annotated[
+        str | None, typer.Option(help="The build to record, such as GRCh38. [default: as the genotypes show it]")
+    ] = None,
     fusion_window: Annotated[
         int, typer.Option(min=0, help="Bases on each side of the TSS in a FUSION file.")
     ] = FUSION_WINDOW,
@@ -201,7 +204,7 @@ def export(
 
     source = GwasInput(gwas, Reading(columns, ignore_frequencies), chain) if gwas else None
     request = stage.Request(
-        kind.value, out, rsid_map, gtf, source, snp_list, reference or (), min_coverage, fusion_window
+        kind.value, out, rsid_map, gtf, source, snp_list, reference or (), min_coverage, fusion_window, genome_build
     )
     opened = open_models(models, method, Choice(min_r2, max_pval, drop_failed, tissues or ()), job_count(jobs), gtf)
     commands = stage.export(opened, request, job_count(jobs))
@@ -215,6 +218,13 @@ def predict(
     out: Annotated[Path, typer.Option(help="A folder, for a matrix a tissue; or a .tsv, for one long table.")],
     method: MethodName = None,
     min_overlap: Annotated[float, typer.Option(min=0, max=1, help="Least share of model variants to find.")] = 0.1,
+    proxies: Annotated[bool, typer.Option("--proxies", help="Move the weights of SNPs that the cohort lacks.")] = False,
+    reference: Panel = None,
+    expression: Annotated[
+        list[Path] | None, typer.Option(help="Measured expression of the cohort, to score each model against.")
+    ] = None,
+    covariates: Covariates = None,
+    sample_map: Annotated[Path | None, typer.Option(help="Table of sample and donor, for --expression.")] = None,
     rsid_map: RsidMap = None,
     tissues: Tissues = None,
     min_r2: MinR2 = None,
@@ -223,13 +233,36 @@ def predict(
     jobs: Jobs = None,
 ) -> None:
     """Predict expression from a new cohort's genotypes."""
+    if reference and not proxies:
+        raise InputError("--reference gives the LD for --proxies. Give both, or neither.")
+    if (covariates or sample_map) and not expression:
+        raise InputError("--covariates and --sample-map are for scoring. Give --expression too.")
+    from ebtwas.evaluation.accuracy import Measured
+    from ebtwas.evaluation.predict import Cohort
     from ebtwas.models.interface import Choice
     from ebtwas.models.opening import open_models
     from ebtwas.output import predict as stage
     from ebtwas.workers import job_count
 
     opened = open_models(models, method, Choice(min_r2, max_pval, drop_failed, tissues or ()), job_count(jobs))
-    stage.predict(opened, genotypes, out, min_overlap, job_count(jobs), rsid_map)
+    measured = Measured(expression, covariates or (), sample_map) if expression else None
+    cohort = Cohort(genotypes, min_overlap, rsid_map, proxies, reference or ())
+    stage.predict(opened, cohort, measured, out, job_count(jobs))
+
+
+def eqtl(
+    run: RunPath,
+    out: Annotated[Path, typer.Option(help="A folder for the tables.")],
+    all_pairs: Annotated[bool, typer.Option("--all-pairs", help="Also every SNP's test, in GTEx's layout.")] = False,
+    lbf: Annotated[bool, typer.Option("--lbf", help="Also each credible set's Bayes factors, for coloc.")] = False,
+    jobs: Jobs = None,
+) -> None:
+    """Write each tissue's eGenes, and the credible sets of their eQTLs."""
+    from ebtwas.output.eqtl import write_eqtls
+    from ebtwas.store.manifest import open_run
+    from ebtwas.workers import job_count
+
+    print(write_eqtls(open_run(run), out, all_pairs=all_pairs, lbf=lbf, jobs=job_count(jobs)))
 
 
 def report(

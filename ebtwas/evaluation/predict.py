@@ -1,28 +1,39 @@
 """Genetically regulated expression of a new cohort."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ebtwas import log
 from ebtwas.arrays import Array
+from ebtwas.errors import InputError
 from ebtwas.formats.genotypes.calls import dosages
 from ebtwas.formats.genotypes.sources import open_genotypes
 from ebtwas.formats.tables.sites import rs_numbers, split_ids
-from ebtwas.models.harmonising import Harmonised, harmonise
+from ebtwas.ld.region_ld import RegionLd
+from ebtwas.models.harmonising import Harmonised, harmonise, with_ld
 from ebtwas.models.interface import GeneModel, Models, genotype_sd
+from ebtwas.models.proxies import PROXY_DISTANCE, Proxied, over_genes
 from ebtwas.settings import Settings
+from ebtwas.variants.alleles import Match, Outcome, match_alleles
+from ebtwas.variants.indexing import near
 from ebtwas.variants.listing import sites_of_rsids
 from ebtwas.variants.opening import look_up
+from ebtwas.variants.panel import Panel
 
 # Neighbouring genes are read together, up to so many weights or calls. A call takes at most two bytes.
 BATCH_WEIGHTS = 1_000_000
 BATCH_CALLS = 20_000_000
 SITE_COLUMNS = ["chrom", "pos", "ref", "alt"]
+CURE = "lift the genotypes over, or lower --min-overlap"
+ARRAY_SHARE = 0.1
+LEAST_FOUND = 0.8  # of the average model's weight. With less, the predictions are clearly worse than they could be.
 
 
 class Prediction(NamedTuple):
@@ -32,69 +43,153 @@ class Prediction(NamedTuple):
     n_found: int
     weight_found: float  # the share of the model's standardised weight
     values: Array | None  # for each donor; None if the cohort has none of the model's variants
+    performance: Array  # the model's own PERFORMANCE
+    coverage: float  # with proxies, the expected squared correlation with the full prediction
+
+
+@dataclass(frozen=True)
+class Cohort:
+    genotypes: Sequence[Path]
+    min_overlap: float
+    rsid_map: Path | None = None
+    proxies: bool = False
+    reference: Sequence[Path] = ()  # for the LD of proxies, in place of the models' own
+
+
+@dataclass(frozen=True)
+class _Usable:
+    """A gene's models on variants that the cohort has."""
+
+    trained: GeneModel
+    is_found: Array  # for each of the trained variants
+    sd: Array  # of their dosages
+    rows: Array  # of the cohort's panel
+    swapped: Array  # whether the cohort's ALT is the weights' REF
+    weights: Array  # tissues x rows, per whole genotype, so that haploid calls are coded as in training
+    coverage: Array
 
 
 @contextmanager
-def predictions(
-    models: Models, genotypes: Sequence[Path], min_overlap: float, jobs: int, rsid_map: Path | None = None
-) -> Iterator[tuple[list[str], Iterator[Prediction]]]:
+def predictions(models: Models, cohort: Cohort, jobs: int) -> Iterator[tuple[list[str], Iterator[Prediction]]]:
     """The cohort's donors, and each model's prediction for them."""
     models.describe("predict")
+    files = open_genotypes(cohort.genotypes)
     settings = models.run.settings if models.run else Settings()
-    files = open_genotypes(genotypes)
     use_ds = settings.dosage_field == "auto"
-    ids = models.sites["rsid"].unique() if models.may_be_of_another_build else None
+    read = partial(
+        look_up, "predict", files, jobs=jobs, use_ds=use_ds, keep_failed=settings.keep_failed, keep_monomorphic=True
+    )
+    with ExitStack() as stack:
+        if cohort.proxies:
+            ld = stack.enter_context(with_ld("predict", models, cohort.reference, jobs, cohort.rsid_map))
+            nearby = near(ld.panel.sites.locus, ld.panel.sites.locus[ld.rows[ld.rows >= 0]], PROXY_DISTANCE)
+            tables = [table.select(SITE_COLUMNS) for _, table in ld.panel[nearby].parts(SITE_COLUMNS)]
+            panel = stack.enter_context(read(pa.concat_tables([ld.models.sites.select(SITE_COLUMNS), *tables]), None))
+            genes = _on_proxies(ld, nearby, panel, cohort.min_overlap, jobs)
+        else:
+            panel = stack.enter_context(read(*_wanted(models, cohort.rsid_map)))
+            harmonised = harmonise("predict", models, panel, "cohort", cohort.min_overlap, CURE, cohort.rsid_map)
+            genes = _as_trained(harmonised)
+        yield files[0].samples, _predictions(genes, panel, has_proxies=cohort.proxies)
+
+
+def _wanted(models: Models, rsid_map: Path | None) -> tuple[pa.Table, pa.Array | None]:
+    """The sites and the IDs to look for in the cohort."""
     sites = models.sites.select(SITE_COLUMNS)
-    if ids is not None:
-        ids = split_ids(ids)[1]
+    if not models.may_be_of_another_build:
         if rsid_map:
-            mapped = (table.select(SITE_COLUMNS) for table in sites_of_rsids(rsid_map, rs_numbers(ids)))
-            sites = pa.concat_tables([sites, *mapped])
-    elif rsid_map:
-        log.warn(f"{rsid_map} is not used, since {models.path} is matched by position.")
-    options: dict[str, Any] = {"use_ds": use_ds, "keep_failed": settings.keep_failed, "keep_monomorphic": True}
-    with look_up("predict", files, sites, ids, jobs, **options) as panel:
-        cure = "lift the genotypes over, or lower --min-overlap"
-        yield files[0].samples, _predictions(harmonise("predict", models, panel, "cohort", min_overlap, cure, rsid_map))
+            log.warn(f"{rsid_map} is not used, since {models.path} is matched by position.")
+        return sites, None
+    ids = split_ids(models.sites["rsid"].unique())[1]
+    if rsid_map:
+        mapped = (table.select(SITE_COLUMNS) for table in sites_of_rsids(rsid_map, rs_numbers(ids)))
+        sites = pa.concat_tables([sites, *mapped])
+    return sites, ids
 
 
-def _predictions(harmonised: Harmonised) -> Iterator[Prediction]:
+def _as_trained(harmonised: Harmonised) -> Iterator[_Usable]:
     sd = genotype_sd(harmonised.models.sites)
-    trained_ploidy = harmonised.models.sites["ploidy"].to_numpy()
-    n_lost = 0
-    for model, variants in _with_calls(harmonised):
+    ploidy = harmonised.models.sites["ploidy"].to_numpy()
+    for model in harmonised.models:
         is_found = harmonised.rows[model.variants] >= 0
         found = model.variants[is_found]
-        # As shares of a donor's alleles, so that haploid calls are coded as in training.
-        shares: Array = dosages(variants, harmonised.panel.n_donors) / variants["ploidy"].to_numpy()
-        dosage = np.where(harmonised.swapped[found], 1 - shares, shares) * trained_ploidy[found]
-        for tissue, weights in zip(model.tissues, model.weights, strict=True):
-            size = np.abs(weights) * sd[model.variants]
-            n_found = np.count_nonzero(weights[is_found])
-            n_lost += int(n_found == 0)
-            values = dosage @ weights[is_found] if n_found else None
-            share = size[is_found].sum() / size.sum()
-            yield Prediction(model.gene_id, tissue, int(np.count_nonzero(weights)), int(n_found), share, values)
+        rows, swapped = harmonised.rows[found], harmonised.swapped[found]
+        weights, unknown = model.weights[:, is_found] * ploidy[found], np.full(len(model.tissues), np.nan)
+        yield _Usable(model, is_found, sd[model.variants], rows, swapped, weights, unknown)
+
+
+def _on_proxies(ld: Harmonised, nearby: Array, panel: Panel, min_overlap: float, jobs: int) -> Iterator[_Usable]:
+    """`nearby` are the rows of the LD's panel that may serve as proxies, and `panel` is the cohort."""
+    candidates = ld.panel[nearby].read([*SITE_COLUMNS, "af", "ploidy"])
+    match = _match(candidates, panel)
+    own = _match(ld.models.sites, panel)
+    # An array has a small part of a sequenced panel's variants, but another build has under a hundredth by chance.
+    on_its_chromosomes = (panel.genome.sites(candidates).locus >= 0).sum()
+    if not match.usable.any() or match.usable.sum() < ARRAY_SHARE * min_overlap * on_its_chromosomes:
+        raise InputError(f"{panel.path} shares too few variants with {ld.panel.path}. The builds may differ: {CURE}.")
+    is_present = np.full(len(ld.panel), np.nan)
+    is_present[nearby[match.usable]] = 0
+    sd, ploidy = genotype_sd(ld.models.sites), ld.models.sites["ploidy"].to_numpy()
+    for gene in over_genes("predict", ld, is_present, _on_panel_rows, jobs, with_phi=False):
+        model, at = gene.model, np.searchsorted(nearby, gene.rows)
+        is_found = own.usable[model.variants]
+        # A SNP that the cohort has keeps its weight, even if the LD's panel lacks it.
+        is_kept = is_found & (ld.rows[model.variants] < 0)
+        kept = model.variants[is_kept]
+        usual_ploidy = ploidy[model.variants].max()
+        weights = np.hstack([gene.weights * usual_ploidy, model.weights[:, is_kept] * ploidy[kept]])
+        rows, swapped = np.r_[match.rows[at], own.rows[kept]], np.r_[match.swapped[at], own.swapped[kept]]
+        yield _Usable(model, is_found, sd[model.variants], rows, swapped, weights, gene.coverage)
+
+
+def _match(sites: pa.Table, panel: Panel) -> Match:
+    uncalled = np.isnan(panel.sites.af), Outcome.UNCALLED
+    return match_alleles(panel.genome.sites(sites), panel.sites_as_evidence, unusable=uncalled)
+
+
+def _on_panel_rows(region: RegionLd, gene: Proxied) -> Proxied:
+    return replace(gene, rows=region.rows[gene.rows])
+
+
+def _predictions(genes: Iterator[_Usable], panel: Panel, *, has_proxies: bool) -> Iterator[Prediction]:
+    n_lost = 0
+    shares_found = []
+    for gene, variants in _with_calls(genes, panel):
+        model = gene.trained
+        shares: Array = dosages(variants, panel.n_donors) / variants["ploidy"].to_numpy()
+        shares = np.where(gene.swapped, 1 - shares, shares)
+        for at, (tissue, trained) in enumerate(zip(model.tissues, model.weights, strict=True)):
+            size = np.abs(trained) * gene.sd
+            values = shares @ gene.weights[at] if gene.weights[at].any() else None
+            n_lost += values is None
+            counts = int(np.count_nonzero(trained)), int(np.count_nonzero(trained[gene.is_found]))
+            share = size[gene.is_found].sum() / size.sum()
+            shares_found.append(share)
+            yield Prediction(model.gene_id, tissue, *counts, share, values, model.performance[at], gene.coverage[at])
     log.say_counts("predict", {"gene-tissue models have no variant in the cohort, and no prediction": n_lost})
+    if not has_proxies and np.mean(shares_found) < LEAST_FOUND:
+        log.warn(
+            f"The cohort has only {np.mean(shares_found):.0%} of the average model's weight, so its predictions are "
+            "poor. Give --proxies, which moves the rest to SNPs that it has."
+        )
 
 
-def _with_calls(harmonised: Harmonised) -> Iterator[tuple[GeneModel, pa.Table]]:
-    """Each gene, with the cohort's calls of the variants that were found."""
-    for batch in _batches(harmonised):
-        rows_by_gene = [rows[rows >= 0] for rows in (harmonised.rows[model.variants] for model in batch)]
-        union = np.unique(np.concatenate(rows_by_gene))
-        variants = harmonised.panel[union].read(["calls", "af", "ploidy"])
-        for model, rows in zip(batch, rows_by_gene, strict=True):
-            yield model, variants.take(np.searchsorted(union, rows))
+def _with_calls(genes: Iterator[_Usable], panel: Panel) -> Iterator[tuple[_Usable, pa.Table]]:
+    """Each gene, with the cohort's calls of its variants."""
+    for batch in _batches(genes, panel.n_donors):
+        union = np.unique(np.concatenate([gene.rows for gene in batch]))
+        variants = panel[union].read(["calls", "af", "ploidy"])
+        for gene in batch:
+            yield gene, variants.take(np.searchsorted(union, gene.rows))
 
 
-def _batches(harmonised: Harmonised) -> Iterator[list[GeneModel]]:
-    batch: list[GeneModel] = []
+def _batches(genes: Iterator[_Usable], n_donors: int) -> Iterator[list[_Usable]]:
+    batch: list[_Usable] = []
     n_weights = n_calls = 0
-    for model in harmonised.models:
-        batch.append(model)
-        n_weights += model.weights.size
-        n_calls += len(model.variants) * harmonised.panel.n_donors
+    for gene in genes:
+        batch.append(gene)
+        n_weights += gene.trained.weights.size
+        n_calls += len(gene.rows) * n_donors
         if n_weights > BATCH_WEIGHTS or n_calls > BATCH_CALLS:
             yield batch
             batch, n_weights, n_calls = [], 0, 0

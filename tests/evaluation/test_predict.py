@@ -3,7 +3,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, ebtwas, gt, need, refused, shell, vcf_text, weights
+from helpers import Cohort, assert_same, ebtwas, flags, gt, need, refused, shell, table, vcf_text, weights
+from scipy import stats
 
 
 @pytest.fixture
@@ -96,3 +97,49 @@ def test_only_wanted_variants_are_read(trained, kind):
     )
     n_missing = re.search(r"([\d,]+) calls are missing", log)  # All records together have 90,000.
     assert not n_missing or int(n_missing[1].replace(",", "")) < 20_000
+
+
+def long_table(path):
+    return pd.read_csv(path, sep="\t").set_index(["gene_id", "tissue", "donor"]).predicted
+
+
+def test_proxies_recover_what_a_sparse_cohort_loses(simulated, simulated_run, tmp_path):
+    lines = shell("gzip", "-dc", simulated / "genotypes.vcf.gz").stdout.splitlines(True)
+    (sparse := tmp_path / "sparse.vcf").write_text("".join(x for at, x in enumerate(lines) if x[0] == "#" or at % 2))
+
+    def predict(genotypes, *options):
+        log = ebtwas("predict", simulated_run, "--genotypes", genotypes, "--out", tmp_path / "p.tsv", *options).stderr
+        return long_table(tmp_path / "p.tsv"), "Give --proxies" in log
+
+    def mean_r2(values):
+        return pd.concat([full, values], axis=1).groupby(["gene_id", "tissue"]).corr().iloc[::2, 1].pow(2).mean()
+
+    full, warns = predict(simulated / "genotypes.vcf.gz")
+    assert not warns
+    np.testing.assert_allclose(predict(simulated / "genotypes.vcf.gz", "--proxies")[0], full, atol=1e-8)
+    # A panel that lacks SNPs costs nothing where the cohort has them.
+    with_panel, _ = predict(simulated / "genotypes.vcf.gz", "--proxies", "--reference", sparse)
+    np.testing.assert_allclose(with_panel, full, atol=1e-8)
+    plain, warns = predict(sparse)
+    moved, still_warns = predict(sparse, "--proxies")
+    assert warns and not still_warns and mean_r2(moved) > mean_r2(plain) + 0.1
+    assert pd.read_csv(tmp_path / "p.coverage.tsv", sep="\t").coverage.mean() == pytest.approx(mean_r2(moved), abs=0.05)
+
+
+def test_scores_in_another_cohort_equal_the_partial_correlation(tmp_path):
+    run = Cohort(tmp_path / "a").run(cv=True)
+    other = Cohort(tmp_path / "b", seed=1)
+    other.expression["T1"].iloc[0, :5] = np.nan
+    inputs = other.write()
+    log = ebtwas("predict", run, *flags(inputs), "--out", tmp_path / "p.tsv").stderr
+    predicted, scores = long_table(tmp_path / "p.tsv").sort_index(), table(run, "scores").query("method == 'ls'")
+    accuracy = pd.read_csv(tmp_path / "p.accuracy.tsv", sep="\t").merge(scores, on=["gene_id", "tissue"])
+    assert len(accuracy) > 5 and "90 of the 90 donors with expression were in training" in log
+    np.testing.assert_allclose(accuracy.cv_r2, accuracy.r2_y, rtol=1e-5)
+    for row in accuracy.itertuples():
+        *_, known, y = other.regression(row.gene_id, row.tissue)
+        x = predicted[row.gene_id, row.tissue][other.expression[row.tissue].loc[row.gene_id].dropna().index]
+        r = np.corrcoef([values - known @ np.linalg.lstsq(known, values)[0] for values in (x, y)])[0, 1]
+        dof = len(y) - known.shape[1] - 1
+        p = stats.t.sf(r * np.sqrt(dof / (1 - r * r)), dof)
+        assert (row.n_samples_x, row.r_x, row.pval_x) == pytest.approx((len(y), r, p), rel=1e-4)
