@@ -16,8 +16,9 @@ from ebtwas.errors import InputError
 from ebtwas.formats.gene_names import NO_NAMES, one_name_each, without_version
 from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.table import Table, label
+from ebtwas.models.companions import read_about, read_model_list
 from ebtwas.models.identities import one_spelling_a_variant
-from ebtwas.models.interface import Choice, GeneModel, Models, gene_models
+from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models
 from ebtwas.variants.indexing import coded, numbered, runs
 from ebtwas.variants.trimming import trimmed
 
@@ -38,8 +39,6 @@ class _Weights(NamedTuple):
 
 class ExportedModels(Models):
     def __init__(self, path: Path, method: str | None, choice: Choice) -> None:
-        if choice.needs_scores:
-            raise InputError(f"{path} holds no scores to choose models by. Give the thresholds to `ebtwas export`.")
         self.path = path
         self.method = method or ""  # If none is named, it becomes that of the first row.
         self.gene_names: dict[str, str] = {}
@@ -70,10 +69,53 @@ class ExportedModels(Models):
         rows = _Weights(*(np.concatenate(column) for column in zip(*parts, strict=True)))
         parts.clear()  # Their memory is needed for the sorted copy.
         rows = rows._replace(gene=self._one_number_a_gene(rows)[rows.gene])
+        wanted = self._read_companions(rows, choice) & choice.tissue_mask(self.tissues, path)
         order = np.argsort(rows.gene, kind="stable")
-        order = order[choice.tissue_mask(self.tissues, path)[rows.tissue[order]]]
+        order = order[wanted[rows.gene[order], rows.tissue[order]]]
+        if len(order) == 0:
+            raise InputError(f"{path} has no model to use. Loosen the thresholds.")
         self._rows = _Weights(*(column[order] for column in rows))
         del rows
+
+    def _read_companions(self, rows: _Weights, choice: Choice) -> Array:
+        """Take what the files beside the table say of its models. Return the genes x tissues that pass the choice."""
+        listed = read_model_list(self.path, self.method)
+        gene, tissue = (pd.Index(own).get_indexer(listed[name]) for own, name in self._named_columns())
+        n_snps = np.zeros((len(self._genes), len(self.tissues)), int)
+        np.add.at(n_snps, (rows.gene, rows.tissue), 1)
+        # The table may have been edited, or replaced by another.
+        is_same = (gene >= 0) & (tissue >= 0) & (n_snps[gene, tissue] == listed["n_snps"].to_numpy())
+        listed, gene, tissue = listed[is_same], gene[is_same], tissue[is_same]
+        if len(is_same) and (n_unknown := np.count_nonzero(n_snps) - len(listed)):
+            log.warn(f"{n_unknown:,} models of {self.path} are not as the list beside it has them, and get no scores.")
+        self._performance = np.full((*n_snps.shape, len(PERFORMANCE)), np.nan)
+        self._performance[gene, tissue] = listed[list(PERFORMANCE)]
+        self._failed = np.zeros(n_snps.shape, bool)
+        self._failed[gene, tissue] = listed["failed"]
+        self._tss = listed.groupby("gene_id")["tss"].first()
+        named = listed[listed["gene_name"] != listed["gene_id"]]
+        self.gene_names = dict(zip(named["gene_id"], named["gene_name"], strict=True)) | self.gene_names
+        if len(listed):
+            self.about = read_about(self.path)
+            self.caveat, self.validation = self.about.get("caveat", ""), self.about.get("validation", {})
+        if not choice.needs_scores:
+            return n_snps > 0
+        if listed["r2"].isna().all():
+            raise InputError(
+                f"{self.path} has no scores beside it to choose models by. Give the thresholds to `ebtwas export`."
+            )
+        r2, pval = (self._performance[:, :, PERFORMANCE.index(name)] for name in ("r2", "pval"))
+        passes = choice.passes(r2, pval, self._failed)
+        log.say_counts("models", {"models are below the thresholds, and left out": (~passes & (n_snps > 0)).sum()})
+        return passes
+
+    def score_table(self) -> pd.DataFrame:
+        table = super().score_table()
+        gene, tissue = (pd.Index(own).get_indexer(table[name]) for own, name in self._named_columns())
+        return table.assign(failed=self._failed[gene, tissue])
+
+    def _named_columns(self) -> list[tuple[list[str], str]]:
+        return [(self._genes, "gene_id"), (self.tissues, "tissue")]
 
     def _one_number_a_gene(self, rows: _Weights) -> Array:
         """Tables that were joined may spell a gene in one way in each tissue."""
@@ -102,7 +144,8 @@ class ExportedModels(Models):
         sizes = np.bincount(self._rows.gene)
         spelt = one_spelling_a_variant(trimmed(self.sites).to_pandas())
         variant = spelt.groupby(list(spelt), sort=False).ngroup().to_numpy()
-        for model, size in zip(gene_models(self._genes, self.tissues, *self._rows), sizes[sizes > 0], strict=True):
+        models = gene_models(self._genes, self.tissues, *self._rows, self._performance)
+        for model, size in zip(models, sizes[sizes > 0], strict=True):
             tissue, snp = np.nonzero(model.weights)
             if len(np.unique(tissue * len(variant) + variant[model.variants[snp]])) != size:
                 raise InputError(
@@ -116,10 +159,15 @@ class ExportedModels(Models):
             sites, column = np.unique(self._rows.site[start:stop], return_inverse=True)
             leads.append(sites[np.bincount(column, np.abs(self._rows.weight[start:stop])).argmax()])
         places = self.sites.select(["chrom", "pos"]).take(leads).to_pandas()
-        return places.assign(is_tss=False).set_axis(self.gene_ids)
+        places = places.set_axis(self.gene_ids)
+        tss = self._tss.reindex(places.index)
+        return places.assign(pos=tss.fillna(places["pos"]).astype(int), is_tss=tss.notna())
 
     def describe(self, label: str) -> None:
-        log.say(f"{label}: exported weights carry no scores, so nothing says which models predict")
+        if np.isnan(self._performance).all():
+            log.say(f"{label}: these weights come without scores, so nothing says which models predict")
+        if self.caveat:
+            log.warn(self.caveat)
 
 
 def _find_columns(table: Table, path: Path) -> dict[str, int]:

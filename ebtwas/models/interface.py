@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,11 @@ class Choice:
     @property
     def needs_scores(self) -> bool:
         return self.min_r2 is not None or self.max_pval is not None or self.drop_failed
+
+    def passes(self, r2: Array, pval: Array, failed: Array) -> Array:
+        """Both bounds always apply, so that a model without scores (NaN) is left out."""
+        max_pval = 1 if self.max_pval is None else self.max_pval
+        return (r2 >= (self.min_r2 or 0)) & (pval <= max_pval) & ~(failed & self.drop_failed)
 
     def tissue_mask(self, tissues: list[str], source: Path) -> Array:
         if not self.tissues:
@@ -66,6 +72,7 @@ class Models(ABC):
     gene_names: dict[str, str]  # by ID, as far as the source gives them
     gene_kinds: Mapping[str, str] = MappingProxyType({})  # such as protein_coding
     run: Run | None = None  # that trained them, if it is at hand
+    about: Mapping[str, Any] = MappingProxyType({})  # what an export of ours said of itself
     caveat = ""  # why the scores must be read with care, if they must
     validation: Mapping[str, str] = MappingProxyType({})  # by tissue: how the scores were made
     may_be_of_another_build = False  # than the genotypes that they meet. Their rsIDs must then be looked up too.
@@ -109,6 +116,16 @@ class Models(ABC):
     @abstractmethod
     def gene_positions(self) -> pd.DataFrame:
         """By gene ID: chrom, pos and is_tss. A gene whose TSS is not known lies at its largest weight."""
+
+    def score_table(self) -> pd.DataFrame:
+        """Each model's gene_id, tissue and PERFORMANCE, and whether it `failed` cross-validation."""
+        rows = [
+            (model.gene_id, tissue, *scores)
+            for model in self
+            for tissue, scores in zip(model.tissues, model.performance.tolist(), strict=True)
+        ]
+        table = pd.DataFrame(rows, columns=["gene_id", "tissue", *PERFORMANCE])
+        return table.assign(failed=table["r2"] <= 0)
 
     def training_panel(self) -> Panel | None:
         """The genotypes that the models were trained on, if they are at hand."""

@@ -73,9 +73,7 @@ class PublishedModels(Models):
             r2, pval = (source.genes[name].to_numpy() for name in ("r2", "pval"))
             if np.isnan(r2).all():
                 raise InputError(f"{source.path} holds no scores to choose models by. Leave out the thresholds.")
-            passes = (r2 >= (choice.min_r2 or 0)) & (pval <= (1 if choice.max_pval is None else choice.max_pval))
-            if choice.drop_failed:
-                passes &= r2 > 0
+            passes = choice.passes(r2, pval, r2 <= 0)
             self._left_out["models are below the thresholds, and left out"] += int((~passes).sum())
             weights = weights.filter(pc.is_in(weights["gene_id"], source.genes["gene_id"].filter(passes)))
         return weights.append_column("tissue", pa.array(np.full(len(weights), self.tissues.index(source.name))))

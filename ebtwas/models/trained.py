@@ -16,6 +16,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models
 from ebtwas.stats.association.significance import adjusted
+from ebtwas.store.ingested import gene_symbols
 from ebtwas.store.parquet import open_table, read_table
 from ebtwas.store.run import Run
 from ebtwas.store.variants import published_variants
@@ -63,7 +64,7 @@ class RunModels(Models):
             self.require_scores("A threshold")
         self.caveat = run.score_caveat if self.is_scored else ""
         self.genes: list[str] = read_table(run.require("genes"), ["gene_id"])["gene_id"].to_pylist()
-        self.gene_names: dict[str, str] = {}
+        self.gene_names = gene_symbols(run)
         self.tissues = self._tissue_names()
         self.validation = dict.fromkeys(self.tissues, run.validation) if self.is_scored else {}
         self._gene_numbers = {gene_id: at for at, gene_id in enumerate(self.genes)}
@@ -134,12 +135,7 @@ class RunModels(Models):
         """Which genes x tissues the choice allows, whether they have weights or not."""
         wanted = np.tile(self.choice.tissue_mask(self.tissues, self.path), (len(self.genes), 1))
         if self.choice.needs_scores:
-            # Both bounds always apply, so that a model without scores (NaN) is left out.
-            max_pval = 1 if self.choice.max_pval is None else self.choice.max_pval
-            wanted &= self._score("r2") >= (self.choice.min_r2 or 0)
-            wanted &= self._score("pval") <= max_pval
-            if self.choice.drop_failed:
-                wanted &= ~self._scores.failed
+            wanted &= self.choice.passes(self._score("r2"), self._score("pval"), self._scores.failed)
         return wanted
 
     def keep_best(self, count: int) -> None:
@@ -204,6 +200,16 @@ class RunModels(Models):
     def gene_positions(self) -> pd.DataFrame:
         genes = read_table(self.run.require("genes"), ["gene_id", "chrom", "start"]).to_pandas()
         return genes.set_index("gene_id").rename(columns={"start": "pos"}).assign(is_tss=True)
+
+    def score_table(self) -> pd.DataFrame:
+        gene, tissue = np.nonzero(self._census.fitted & self._wanted)
+        performance = self._scores.performance
+        scores = np.full((len(gene), len(PERFORMANCE)), np.nan) if performance is None else performance[gene, tissue]
+        return pd.DataFrame(scores, columns=PERFORMANCE).assign(
+            gene_id=np.array(self.genes, object)[gene],
+            tissue=np.array(self.tissues, object)[tissue],
+            failed=self._scores.failed[gene, tissue],
+        )
 
     def training_panel(self) -> Panel | None:
         if not self.run.is_done("genotypes"):

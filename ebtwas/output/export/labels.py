@@ -74,13 +74,13 @@ class GeneLabels:
         self._names = models.gene_names
         self._kinds = models.gene_kinds
         self._ids_by_plain_id: dict[str, str] = {}
-        self._n_unnamed = 0
+        self._unnamed: set[str] = set()
 
     def name(self, gene_id: str) -> str:
         name = self._annotation.name(gene_id) if self._annotation else None
         name = name or self._names.get(gene_id)
         if self._annotation and not name:
-            self._n_unnamed += 1
+            self._unnamed.add(gene_id)
         return name or gene_id
 
     def kind(self, gene_id: str) -> str:
@@ -94,4 +94,4 @@ class GeneLabels:
         return plain(gene_id)
 
     def report(self) -> None:
-        log.say_counts("export", {"genes have no name in the GTF, and go by their ID": self._n_unnamed})
+        log.say_counts("export", {"genes have no name in the GTF, and go by their ID": len(self._unnamed)})

@@ -4,7 +4,7 @@ import json
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class _Content:
     tissue_covariances: list[bytes]
 
 
-def write_predictdb(exporter: Exporter, folder: Path) -> None:
+def write_predictdb(exporter: Exporter, about: dict[str, Any], folder: Path) -> None:
     models = exporter.models
     files = file_names(models.tissues, reserved=["covariance"])
     covariance = CovarianceWriter(folder / COVARIANCE)
@@ -57,6 +57,7 @@ def write_predictdb(exporter: Exporter, folder: Path) -> None:
             for at, (tissue, weights) in enumerate(zip(package.tissues, package.weights.tolist(), strict=True)):
                 if tissue not in databases:
                     databases[tissue] = stack.enter_context(model_file(folder / f"{files[tissue]}.db"))
+                    databases[tissue].describe(_sample_info(about, tissue))
                     tissue_covariances[tissue] = CovarianceWriter(folder / f"{files[tissue]}.txt.gz")
                 rows = [
                     (site.rsid, gene, weight, site.ref_allele, site.eff_allele, site.var_id)
@@ -73,6 +74,12 @@ def write_predictdb(exporter: Exporter, folder: Path) -> None:
     write_tissue_key(folder, {tissue: files[tissue] for tissue in sorted(databases)})
     if genome_note := partial_genome_note(exporter.targets.harmonised.panel):
         log.say(f"export: for --gwas_h2: {genome_note}")
+
+
+def _sample_info(about: dict[str, Any], tissue: str) -> tuple[object, ...]:
+    settings = json.dumps(about["settings"]) if about["settings"] else None
+    facts = about["genome_build"], about["method"], about["trained_by"] or about["exported_by"], settings
+    return about["n_samples"].get(tissue), None, tissue, *facts
 
 
 def _content(region: RegionLd, gene: Proxied, package: Package) -> _Content:

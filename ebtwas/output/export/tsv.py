@@ -1,5 +1,7 @@
 """Weights as one table."""
 
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -11,6 +13,8 @@ import pyarrow.compute as pc
 from ebtwas import log
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_text
+from ebtwas.formats.names import companion
+from ebtwas.models.companions import MODELS_FILE
 from ebtwas.models.interface import Models
 from ebtwas.models.trained import RunModels
 from ebtwas.output.export.labels import GeneLabels, distinct_names, mapped_rsids
@@ -19,54 +23,72 @@ from ebtwas.store.schemas import TSV_COLUMNS
 from ebtwas.variants.sites import Genome
 
 BATCH_GENES = 200  # A table for each gene would take ten times as long.
-AS_TSV = {"sep": "\t", "header": False, "index": False, "na_rep": "NA"}
+AS_TSV = {"sep": "\t", "index": False, "na_rep": "NA"}
+MODEL_COLUMNS = "gene_id tissue gene_name chrom tss method n_snps r2 pval qval n_samples failed"
 
 
-def write_tsv(models: RunModels, out: Path, rsid_map: Path | None, labels: GeneLabels | None) -> None:
-    """The weights as they were trained. This needs no genotypes."""
+def write_weights(frames: Iterable[pd.DataFrame], models: Models, labels: GeneLabels, out: Path) -> None:
+    """The weights, and beside them a row for each of their models."""
+    sizes: list[Counter[tuple[str, str]]] = []
+    with atomic_text(out) as stream:
+        for frame in frames:
+            frame.to_csv(stream, header=not sizes, **AS_TSV)
+            sizes.append(Counter(zip(frame["gene_id"], frame["tissue"], strict=True)))
+    counts = [(*model, count) for part in sizes for model, count in part.items()]
+    table = pd.DataFrame(counts, columns=["gene_id", "tissue", "n_snps"]).merge(models.score_table(), how="left")
+    places = models.gene_positions()
+    names = {gene_id: labels.name(gene_id) for gene_id in table["gene_id"].unique()}
+    table = table.assign(
+        gene_name=table["gene_id"].map(names),
+        chrom=table["gene_id"].map(places["chrom"]),
+        tss=table["gene_id"].map(places["pos"][places["is_tss"]]).astype("Int64"),
+        method=models.method,
+        n_samples=table["n_samples"].round().astype("Int64"),
+        failed=table["failed"].map({True: "yes", False: "no"}).where(table["r2"].notna()),
+    )
+    table[MODEL_COLUMNS.split()].to_csv(companion(out, MODELS_FILE), **AS_TSV)
+    log.say(f"export: {table['n_snps'].sum():,} weights of {models.method}")
+
+
+def trained_weights(models: RunModels, rsid_map: Path | None, labels: GeneLabels | None) -> Iterator[pd.DataFrame]:
+    """As they were trained. This needs no genotypes."""
     columns = _columns(with_rsid=bool(rsid_map), with_name=bool(labels))
     rsids = _rsids(models.sites, rsid_map) if rsid_map else None
-    n_rows = 0
-    with atomic_text(out) as stream:
-        stream.write("\t".join(columns) + "\n")
-        for table, _, _ in models.tables([*TSV_COLUMNS, "variant_index"]):
-            if rsids is not None:
-                site_rows = np.searchsorted(models.indexes, table["variant_index"])
-                table = table.append_column("rsid", rsids.take(site_rows))
-            frame = table.to_pandas()
-            if labels:
-                gene_names = {gene_id: labels.name(gene_id) for gene_id in frame["gene_id"].unique()}
-                frame["gene_name"] = frame["gene_id"].map(gene_names)
-            frame[columns].to_csv(stream, **AS_TSV)
-            n_rows += len(frame)
+    yield pd.DataFrame(columns=columns)
+    for table, _, _ in models.tables([*TSV_COLUMNS, "variant_index"]):
+        if rsids is not None:
+            site_rows = np.searchsorted(models.indexes, table["variant_index"])
+            table = table.append_column("rsid", rsids.take(site_rows))
+        frame = table.to_pandas()
+        if labels:
+            gene_names = {gene_id: labels.name(gene_id) for gene_id in frame["gene_id"].unique()}
+            frame["gene_name"] = frame["gene_id"].map(gene_names)
+        yield frame[columns]
     if labels:
         labels.report()
-    log.say(f"export: {n_rows:,} weights of {models.method}")
 
 
-def write_moved_tsv(exporter: Exporter, out: Path, *, with_rsid: bool, with_name: bool) -> None:
+def moved_weights(exporter: Exporter, *, with_rsid: bool, with_name: bool) -> Iterator[pd.DataFrame]:
     columns = [*_columns(with_rsid=with_rsid, with_name=with_name), "coverage"]
-    with atomic_text(out) as stream:
-        stream.write("\t".join(columns) + "\n")
-        for gene in exporter.genes():
-            tissue, snp = np.nonzero(gene.weights)
-            frame = pd.DataFrame(
-                {
-                    **{name: gene.sites[name].to_numpy()[snp] for name in gene.sites.column_names},
-                    "gene_id": gene.gene_id,
-                    "tissue": np.array(gene.tissues, object)[tissue],
-                    "method": exporter.models.method,
-                    "weight": gene.weights[tissue, snp],
-                    "sd": np.nan,
-                    "gene_name": exporter.labels.name(gene.gene_id),
-                    "coverage": gene.coverage[tissue],
-                }
-            )
-            frame["rsid"] = frame["variant_id"].where(frame["variant_id"].str.startswith("rs"))
-            frame[columns].to_csv(stream, **AS_TSV)
+    for gene in exporter.genes():
+        tissue, snp = np.nonzero(gene.weights)
+        frame = pd.DataFrame(
+            {
+                **{name: gene.sites[name].to_numpy()[snp] for name in gene.sites.column_names},
+                "gene_id": gene.gene_id,
+                "tissue": np.array(gene.tissues, object)[tissue],
+                "method": exporter.models.method,
+                "weight": gene.weights[tissue, snp],
+                "sd": np.nan,
+                "gene_name": exporter.labels.name(gene.gene_id),
+                "coverage": gene.coverage[tissue],
+            }
+        )
+        frame["rsid"] = frame["variant_id"].where(frame["variant_id"].str.startswith("rs"))
+        yield frame[columns]
 
 
-def write_unmoved_tsv(models: Models, out: Path, labels: GeneLabels) -> None:
+def unmoved_weights(models: Models, labels: GeneLabels) -> Iterator[pd.DataFrame]:
     """Of models that are no run's. Without a panel, they must have positions and weights per allele already."""
     lacks_scale = not models.are_per_allele
     if lacks_scale or (models.sites["pos"].to_numpy() == 0).any():
@@ -75,21 +97,19 @@ def write_unmoved_tsv(models: Models, out: Path, labels: GeneLabels) -> None:
     sites = models.sites.to_pandas()
     sites["rsid"] = sites["rsid"].where(sites["rsid"].str.startswith("rs"))
     columns = _columns(with_rsid=True, with_name=True)
-    with atomic_text(out) as stream:
-        stream.write("\t".join(columns) + "\n")
-        remaining = iter(models)
-        while batch := list(islice(remaining, BATCH_GENES)):
-            genes, tissues, variants, weights = [], [], [], []
-            for model in batch:
-                tissue, snp = np.nonzero(model.weights)
-                genes += [model.gene_id] * len(snp)
-                tissues += [model.tissues[at] for at in tissue]
-                variants.append(model.variants[snp])
-                weights.append(model.weights[tissue, snp])
-            names = {model.gene_id: labels.name(model.gene_id) for model in batch}
-            frame = sites.iloc[np.concatenate(variants)].assign(gene_id=genes, tissue=tissues, method=models.method)
-            frame = frame.assign(weight=np.concatenate(weights), sd=np.nan, gene_name=frame["gene_id"].map(names))
-            frame[columns].to_csv(stream, **AS_TSV)
+    remaining = iter(models)
+    while batch := list(islice(remaining, BATCH_GENES)):
+        genes, tissues, variants, weights = [], [], [], []
+        for model in batch:
+            tissue, snp = np.nonzero(model.weights)
+            genes += [model.gene_id] * len(snp)
+            tissues += [model.tissues[at] for at in tissue]
+            variants.append(model.variants[snp])
+            weights.append(model.weights[tissue, snp])
+        names = {model.gene_id: labels.name(model.gene_id) for model in batch}
+        frame = sites.iloc[np.concatenate(variants)].assign(gene_id=genes, tissue=tissues, method=models.method)
+        frame = frame.assign(weight=np.concatenate(weights), sd=np.nan, gene_name=frame["gene_id"].map(names))
+        yield frame[columns]
 
 
 def _columns(*, with_rsid: bool, with_name: bool) -> list[str]:
