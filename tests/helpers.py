@@ -33,6 +33,7 @@ PARALLEL = {
     "predict",
     "fit-summary",
     "associate",
+    "eqtl",
 }
 _COMMAND_LINE = get_command(app)  # Built once: it takes longer than most small runs.
 VCF_HEADER = (

@@ -14,6 +14,8 @@ MODELS = "associate export predict run"  # A run reads the models that it borrow
 # By the start of a module's path, or a module and a function. The longest that fits stands.
 SHOWN_BY = {
     "association/": "associate",
+    "evaluation/accuracy": "predict",
+    "output/eqtl": "eqtl",
     "evaluation/mixups": "report cv",
     "evaluation/predict": "predict",
     "formats/genotypes/": f"{MODELS} fit-summary",

@@ -154,6 +154,7 @@ def commands(simulated, simulated_run, tmp_path_factory):
         "ingest": (flags(inputs), "", "manifest.json"),
         "associate": ([*testing, f"--gwas={simulated}/gwas/gwas.tsv"], "", "genes.tsv"),
         "associate --traits": ([*testing, f"--traits={folder}/traits.tsv"], "", "traits.tsv"),
+        "eqtl": ([run], "", "egenes.tsv"),
         "export": ([run], ".tsv", ""),
         "export --format": ([run, "--format=predictdb"], "", "README.txt"),
         "predict": ([run, genotypes], "", "coverage.tsv"),

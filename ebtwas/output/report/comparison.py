@@ -12,7 +12,7 @@ from ebtwas.store.run import Run
 
 LEGEND = """
 Each figure is a mean over gene-tissue pairs, from {}.
-  PMSE        squared error of the prediction from SNPs and covariates
+  PMSE        squared error of the prediction from SNPs and covariates, which the genes of largest scale dominate
   PMSE/mean   each pair's PMSE over its own "mean alone": a mean of ratios, not a ratio of the means
   mean r2     squared correlation of prediction and expression, both net of covariates
   p < 0.05    share of the pairs whose correlation is that significant
@@ -27,11 +27,13 @@ def comparison(run: Run) -> str:
     width = max(10, *(len(method) + 1 for method in run.settings.scored_methods))
     lines = [f"{'method':<{width}}{'pairs':>10}{'PMSE':>12}{'PMSE/mean':>11}{'mean r2':>9}{'p < 0.05':>10}"]
     ratios = {}
+    headlines = []
     for method in run.settings.scored_methods:
         pairs = scores.filter(pc.equal(scores["method"], method))
         pmse, null, r2, pval = (pairs[name].to_numpy() for name in ("pmse", "null_pmse", "r2", "pval"))
         if method.startswith("finemap"):
             ratios[method] = pd.Series(pmse / null).groupby(pairs["gene_id"].to_pandas()).mean()
+        headlines.append(f"{r2.mean():.3f} for {method}")
         lines.append(
             f"{method:<{width}}{len(pairs):>10,}{pmse.mean():>12.5g}{(pmse / null).mean():>11.4f}{r2.mean():>9.4f}"
             f"{(pval < 0.05).mean():>10.1%}"
@@ -43,7 +45,7 @@ def comparison(run: Run) -> str:
     lines.append(LEGEND.format(run.validation))
     if run.score_caveat:
         lines.append(run.score_caveat)
-    return "\n".join(lines)
+    return "\n".join([f"The mean cross-validated r2 is {', '.join(headlines)}.\n", *lines])
 
 
 def paired_difference(values: pd.Series, others: pd.Series) -> tuple[float, float]:

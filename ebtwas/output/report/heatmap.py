@@ -1,6 +1,8 @@
-"""One gene's weights as tissue-by-SNP heat maps, method beside method, below its locus plot and its eQTLs."""
+"""One gene's weights as tissue-by-SNP heat maps, method beside method, below its eQTLs."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,15 @@ from matplotlib.figure import FigureBase
 
 from ebtwas import log
 from ebtwas.errors import InputError
-from ebtwas.formats.gene_names import find_genes
+from ebtwas.evaluation.eqtl import eqtls_of_gene
+from ebtwas.formats.gene_names import find_genes, ids_by_symbol
 from ebtwas.formats.outputs import require_replaceable
 from ebtwas.formats.tables.annotation import Annotation
 from ebtwas.output.figures import new_figure, save, short
+from ebtwas.output.report import by_genotype
 from ebtwas.output.report.effects import draw_effects, effects_inches, gene_effects
 from ebtwas.output.report.locus import draw_locus
+from ebtwas.store.ingested import gene_symbols, tissue_names
 from ebtwas.store.parquet import read_table
 from ebtwas.store.run import Run
 
@@ -43,18 +48,19 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
     # In inches: room for the labels, and a line of text for each SNP and each tissue.
     width = 3 + n_columns * max(0.17 * len(snps), 1.6)
     height = 2.2 + n_rows * max(0.16 * len(tissues) + 0.3, 1)
-    figure: FigureBase
+    above: list[tuple[float, Callable[[FigureBase], None]]] = []  # each part's height, and how it is drawn
     if "finemap" in methods:
-        effects = gene_effects(run, gene_id)
-        heights = [LOCUS_INCHES, effects_inches(effects), height] if len(effects) else [LOCUS_INCHES, height]
-        whole = new_figure(max(width, 2.5 * LOCUS_INCHES), sum(heights))
-        parts = whole.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
-        draw_locus(parts[0], run, gene_id, row["start"])
-        if len(effects):
-            draw_effects(parts[1], effects)
-        figure = parts[-1]
-    else:
-        whole = figure = new_figure(width, height)
+        above.append((LOCUS_INCHES, partial(draw_locus, run=run, gene_id=gene_id, tss=row["start"])))
+        if len(effects := gene_effects(run, gene_id)):
+            above.append((effects_inches(effects), partial(draw_effects, effects=effects)))
+    if eqtls := eqtls_of_gene(run, gene_id):
+        names = tissue_names(run)
+        above.append((by_genotype.INCHES, partial(by_genotype.draw_by_genotype, gene=eqtls, tissue_names=names)))
+    heights = [*(inches for inches, _ in above), height]
+    whole = new_figure(max(width, 2.5 * LOCUS_INCHES) if above else width, sum(heights))
+    *parts, figure = whole.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    for part, (_, draw) in zip(parts, above, strict=True):
+        draw(part)
 
     panels = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
     for index, (panel, method) in enumerate(zip(panels, methods, strict=False)):
@@ -70,7 +76,8 @@ def draw_heatmaps(run: Run, gene: str, out: Path) -> None:
     for panel in panels[len(methods) :]:
         panel.set_visible(False)
     figure.colorbar(image, ax=list(panels), label="weight per ALT allele", shrink=0.7)
-    title = gene_id
+    symbol = gene_symbols(run).get(gene_id)
+    title = f"{symbol} ({gene_id})" if symbol else gene_id
     if len(sizes) > MAX_SNPS:
         title += f": the {MAX_SNPS} largest of {len(sizes)} SNPs"
     if run.pip_caveat:
@@ -83,7 +90,8 @@ def _fitted_gene(run: Run, gene: str) -> dict[str, Any]:
     """Its row of `genes.parquet`."""
     rows = read_table(run.require("genes"), ["gene_id", "status", "reason", "start"]).to_pylist()
     gene_ids = [row["gene_id"] for row in rows]
-    found = find_genes([gene], gene_ids)[gene]
+    ids = ids_by_symbol(gene_symbols(run).items())
+    found = find_genes([gene], gene_ids, lambda name: ids.get(name, name))[gene]
     if not found and run.settings.annotation and Path(run.settings.annotation).is_file():
         found = find_genes([gene], gene_ids, Annotation(Path(run.settings.annotation)).resolve)[gene]
     named = [row for row in rows if row["gene_id"] in found]

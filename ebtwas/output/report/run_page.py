@@ -20,13 +20,16 @@ from ebtwas.output.figures import new_figure, short
 from ebtwas.output.pages import embedded, write_html
 from ebtwas.output.report.borrowing import borrowed_facts
 from ebtwas.output.report.comparison import borrowing
+from ebtwas.output.report.methods_text import methods_text
 from ebtwas.output.report.relabelling import write_relabelling
 from ebtwas.output.report.sharing import LEAST_EQTLS, sharing_figure, sharing_of_effects, similarity_of_weights
 from ebtwas.prepare.ancestry import relatives
 from ebtwas.store.parquet import stamps
 from ebtwas.store.run import Run
+from ebtwas.train.plan import NOT_LISTED
 
 BEST_GENES = 15  # a table that fits on a screen; scores.parquet has them all
+MOST_POINTS = 10_000  # More would only blacken a plot.
 WRITE_BITS = 0o222  # Root may write anywhere, so a folder's mode is asked too.
 DROPPED = "variants dropped: "
 
@@ -47,7 +50,9 @@ def _page(run: Run, out: Path) -> dict[str, Any]:
         log.warn(run.pip_caveat)
     models = RunModels(run)
     genes = pd.read_parquet(run.require("genes"))
-    n_fitted = int((genes["status"] == "ok").sum())
+    fits = pd.read_parquet(run.require("fits"), columns=["method", "n_snps"])
+    by_method = {name: int(((fits["method"] == name) & (fits["n_snps"] > 0)).sum()) for name in run.settings.methods}
+    n_fitted = by_method.pop(models.method)
     page: dict[str, Any] = {
         **_input_facts(run),
         "name": run.path.resolve().name,
@@ -57,12 +62,15 @@ def _page(run: Run, out: Path) -> dict[str, Any]:
         "caveat": run.score_caveat,
         "pip_caveat": run.pip_caveat,
         "n_tissues": len(models.tissues),
-        "n_genes": len(genes),
+        "n_genes": int((genes["reason"] != NOT_LISTED).sum()),
         "n_fitted": n_fitted,
+        "n_by_other_methods": by_method,
+        "symbols": models.gene_names,
+        "methods_text": methods_text(run, models.method, n_fitted),
         "skipped": Counter(genes.loc[genes["status"] != "ok", "reason"]).most_common(),
     }
     if run.has("scores") and pq.read_metadata(run.output("scores")).num_rows:
-        page |= _accuracy(models, genes)
+        page |= _accuracy(models)
     if "transfer" in run.steps("fit"):
         page["outside"] = borrowed_facts(run)
     if run.is_done("expression") and not run.is_summary:
@@ -111,7 +119,7 @@ def _sample_checks(run: Run, out: Path) -> dict[str, Any]:
     return {"kinship": kinship, "relatives": related, "mixups": (mixed_up, n_checked), "sample_map": sample_map}
 
 
-def _accuracy(models: RunModels, genes: pd.DataFrame) -> dict[str, Any]:
+def _accuracy(models: RunModels) -> dict[str, Any]:
     """From genes x tissues arrays of one method at a time, since the scores may have millions of rows."""
     methods = models.run.settings.scored_methods
     by_method = []
@@ -127,7 +135,8 @@ def _accuracy(models: RunModels, genes: pd.DataFrame) -> dict[str, Any]:
         r2_by_tissue[method] = r2.mean().dropna()
         ratio_by_gene[method] = pd.DataFrame(ratio, copy=False).mean(axis=1)
         if method == methods[0]:
-            best = _best_genes(r2, significant, genes)
+            best = _best_genes(r2, significant, models.run, method)
+            against_h2 = embedded(_h2_figure(models, r2.to_numpy(), method)) if models.run.has("heritability") else ""
     table = pd.DataFrame(r2_by_tissue)
     return {
         "by_method": by_method,
@@ -135,24 +144,38 @@ def _accuracy(models: RunModels, genes: pd.DataFrame) -> dict[str, Any]:
         "by_tissue": table.to_dict("index"),
         "scored_methods": list(table),
         "accuracy": embedded(_accuracy_figure(table)),
+        "against_h2": against_h2,
         "best": list(best.itertuples()),
     }
 
 
-def _best_genes(r2: pd.DataFrame, significant: Array, genes: pd.DataFrame) -> pd.DataFrame:
+def _best_genes(r2: pd.DataFrame, significant: Array, run: Run, method: str) -> pd.DataFrame:
     """Those of the highest mean r2. `r2` and `significant` are genes x tissues."""
     mean_r2 = r2.mean(axis=1).dropna().nlargest(BEST_GENES)
     best_ids = mean_r2.index
     best_r2 = r2.loc[best_ids]
+    fits = pd.read_parquet(run.require("fits"), columns=["gene_id", "method", "n_snps"])
     columns = {
         "mean_r2": mean_r2,
         "passing": pd.Series(significant.sum(axis=1), r2.index)[best_ids],
         "scored": best_r2.count(axis=1),
         "tissue": best_r2.idxmax(axis=1),
         "r2": best_r2.max(axis=1),
-        "n_snps": genes.set_index("gene_id")["n_snps"][best_ids],
+        "n_snps": fits[fits["method"] == method].set_index("gene_id")["n_snps"].reindex(best_ids).astype("Int64"),
     }
     return pd.DataFrame(columns)
+
+
+def _h2_figure(models: RunModels, r2: Array, method: str) -> Figure:
+    """`r2` is genes x tissues."""
+    both = np.array([models.by_pair("heritability", ["h2"]).ravel(), r2.ravel()])
+    h2, r2 = both[:, ~np.isnan(both).any(axis=0)][:, :: max(r2.size // MOST_POINTS, 1)]
+    figure = new_figure(4.5, 4)
+    panel = figure.subplots()
+    panel.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    panel.plot(h2, r2, ".", markersize=3, alpha=0.5)
+    panel.set(xlabel="cis heritability h²", ylabel=f"cross-validated r² of {method}")
+    return figure
 
 
 def _accuracy_figure(by_tissue: pd.DataFrame) -> Figure:

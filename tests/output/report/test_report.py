@@ -3,14 +3,16 @@
 import numpy as np
 from helpers import Cohort, ebtwas, refused, table
 
+from ebtwas.output.report.methods_text import DESCRIPTIONS
 from ebtwas.output.report.sharing import sharing_of_effects
+from ebtwas.stats.methods import METHODS
 from ebtwas.store.manifest import open_run
 
 
 def test_report_is_self_contained_and_has_the_runs_numbers(simulated_run, tmp_path):
     ebtwas("report", simulated_run, "--out", tmp_path / "r.html")
     page, scores = (tmp_path / "r.html").read_text(), table(simulated_run, "scores")
-    assert "http:" not in page and "https:" not in page and page.count("data:image/png") == 2
+    assert "http:" not in page and "https:" not in page and page.count("data:image/png") == 3
     assert (
         f"{scores[scores.method == 'ls'].r2.mean():.4f}" in page
         and f"<td>{len(table(simulated_run, 'variants'))}</td>" in page
@@ -63,3 +65,17 @@ def test_effects_are_per_alt_allele_in_the_inputs_units_and_the_report_counts_th
     assert "within twofold" in (run / "report.html").read_text()
     ebtwas("report", run, "--gene", effects.gene_id[0], "--out", tmp_path / "gene.svg")
     assert "95% interval" in (tmp_path / "gene.svg").read_text()
+
+
+def test_the_headline_and_the_methods_are_of_the_exported_method(cohort):
+    first, second, _ = cohort.tss
+    for values in cohort.expression.values():
+        values.loc[second] = np.random.default_rng(1).normal(size=values.shape[1])
+    (genes := cohort.path("genes.txt")).write_text(f"{first}\n{second}\n")
+    run = cohort.run("--genes", genes, "--method=ls,enet", "--maf=0.1", "--window=50000", "--folds=3", cv=True)
+    ebtwas("report", run)
+    page = (run / "report.html").read_text()
+    assert "1 of 2 genes have weights</strong> by <code>ls" in page
+    assert all(words in page for words in ("at least 0.1", "within 50 kb", "3-fold", "2 covariates", "Chakraborty"))
+    assert ebtwas("cv", run).stdout.startswith("The mean cross-validated r2 is 0.")
+    assert set(DESCRIPTIONS) == set(METHODS)
