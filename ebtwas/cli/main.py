@@ -125,13 +125,9 @@ def main() -> None:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         if error.errno in FULL_DISK:
-            _fail(
-                f"{place}the disk is full or over quota. Finished work is kept; free space and run the command again."
-            )
+            _fail(f"{place}the disk is full or over quota. Free space, and run the command again. A run resumes.")
         _fail(f"{place}{error.strerror or error}. Check the path and its permissions.")
     except (BrokenExecutor, MemoryError):
-        _fail(
-            "a worker was killed or out of memory. Finished work is kept; run again with more memory or fewer --jobs."
-        )
+        _fail("a worker was killed or out of memory. Give it more memory or fewer --jobs. A run resumes.")
     finally:
         gc.freeze()  # Exit without searching the imported modules for garbage.

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 SIGNAL_EXIT_BASE = 128  # Shells report death by signal N as exit code 128 + N.
 RETRY_SECONDS = 0.05
 GRACE_SECONDS = 20  # SLURM kills a job 30 seconds after its signal.
-MESSAGE = "error: stopped by a signal. Finished work is kept; run the same command to resume."
+MESSAGE = "error: stopped by a signal. A run, or --traits, resumes if you give the same command again."
 
 
 class _Stopped(SystemExit):

@@ -31,7 +31,8 @@ def _process_space() -> str:
 
 
 def shortened(name: str) -> str:
-    return os.fsencode(name)[:NAME_BYTES].decode(errors="ignore")
+    """In ASCII, which any locale can write."""
+    return re.sub(r"[^ -~]", "_", name)[:NAME_BYTES]
 
 
 def temporary_beside(path: Path) -> Path:

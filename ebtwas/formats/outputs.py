@@ -122,6 +122,13 @@ def is_free(path: Path) -> bool:
     return path.stat().st_size == 0 or digest(path) in _read_listing(_file_listing(real))[""]
 
 
+def set_aside(path: Path) -> None:
+    """For a file in the place of ours, which may be the user's."""
+    names = (path.with_name(f"{path.name}.earlier-{number}") for number in count(1))
+    kept = path.rename(next(name for name in names if not os.path.lexists(name)))
+    log.warn(f"{path} may not be as ebtwas wrote it, so it is kept as {kept.name}.")
+
+
 @contextmanager
 def _staging(beside: Path, shown: Path, publish: Callable[[Path], None]) -> Iterator[Path]:
     try:
@@ -129,7 +136,7 @@ def _staging(beside: Path, shown: Path, publish: Callable[[Path], None]) -> Iter
         sweep(staged.parent)
         staged.mkdir()
     except OSError as error:
-        raise InputError(f"{shown} cannot be written: {error.strerror}. Give another --out.") from None
+        raise InputError(f"{shown} cannot be written: {error.strerror}. Its folder must be writable.") from None
     try:
         yield staged
     except BaseException:
@@ -146,16 +153,23 @@ def _staging(beside: Path, shown: Path, publish: Callable[[Path], None]) -> Iter
 
 
 def _refuse_inputs(paths: Iterable[Path], inputs: Inputs) -> None:
-    read = {os.path.realpath(path) for path in inputs if path is not None}
+    read = {_identity(path) for path in inputs if path is not None}
     for path in paths:
-        if os.path.realpath(path) in read:
+        if _identity(path) in read:
             raise InputError(f"{path} is an input or a part of the run or the models. Give another --out.")
+
+
+def _identity(path: Path) -> object:
+    """A container may see one file under two mounts."""
+    if not path.exists():
+        return os.path.realpath(path)
+    return path.stat().st_dev, path.stat().st_ino
 
 
 def _in_the_way(folder: Path, names: Iterable[str]) -> str:
     return (
-        f"{folder} has files that ebtwas did not write, or that were changed since: {examples(names)}. They are left "
-        "alone. Move them, or give another --out."
+        f"{folder} has files that ebtwas did not write, or that may have changed since: {examples(names)}. They are "
+        "left alone. Move them, or give another --out."
     )
 
 
@@ -186,7 +200,8 @@ def _earlier_files(folder: Path, kind: str) -> tuple[dict[str, str], list[str]]:
             continue
         is_older_than_its_list = "" in digests and file.stat().st_mtime_ns <= listing.stat().st_mtime_ns
         value = digest(file)
-        if value in digests or is_older_than_its_list:
+        is_linked = file.is_symlink() or (file.parent != folder and file.parent.is_symlink())
+        if (value in digests or is_older_than_its_list) and not is_linked:
             unchanged[name] = value
         else:
             changed.append(name)
@@ -246,9 +261,7 @@ def _is_of_an_earlier_version(path: Path) -> bool:
 
 def _replace_file(new: Path, path: Path) -> None:
     if not is_free(path):
-        names = (path.with_name(f"{path.name}.earlier-{number}") for number in count(1))
-        kept = path.rename(next(name for name in names if not os.path.lexists(name)))
-        log.warn(f"{path} may have been changed since ebtwas wrote it, so it is kept as {kept.name}.")
+        set_aside(path)
     # The list only grows, and before the file changes, so that jobs without a lock know each other's files.
     value = digest(new)
     if value not in _read_listing(_file_listing(path))[""]:

@@ -15,6 +15,7 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.gene_names import NO_NAMES
+from ebtwas.formats.programs.fusion_models import listed_files
 from ebtwas.formats.programs.predictdb_models import find_covariance
 from ebtwas.formats.programs.published import PublishedTissue
 from ebtwas.models.builds import onto_build, panel_sd
@@ -103,7 +104,8 @@ class PublishedModels(Models):
 
     @property
     def files(self) -> list[Path]:
-        return [self.path, *self._files, *(file.parent for file in self._files)]
+        listed = [file for path in set(self._files) if path.suffix == ".pos" for file in listed_files(path)]
+        return [self.path, *self._files, *(file.parent for file in self._files), *listed]
 
     def gene_positions(self) -> pd.DataFrame:
         rows = self._rows

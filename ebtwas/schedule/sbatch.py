@@ -88,7 +88,7 @@ def array_size(cluster: str | None = None) -> int:
 
 def try_flags(job: str, flags: Sequence[str], cluster: str | None) -> None:
     """Ask SLURM whether it would take such a job."""
-    done = _run(["sbatch", "--test-only", *flags, *_on(cluster), "--wrap=true"])
+    done = _run(["sbatch", "--test-only", "--wrap=true", *_on(cluster), *flags])
     if done.returncode:
         raise _refusal(job, done.stderr, "Nothing was submitted.")
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 from ebtwas import __version__, log
 from ebtwas.errors import InputError
 from ebtwas.formats.atomic import atomic_file, locked, sweep, write_text
+from ebtwas.formats.outputs import set_aside
 from ebtwas.settings import Settings
 from ebtwas.store.manifest import MANIFEST, manifest_text, open_run, read_manifest
 from ebtwas.store.parquet import stamps, write_stream
@@ -168,9 +169,12 @@ def _save_state(run: Run) -> int:
 
 def _withdraw(run: Run, name: str) -> None:
     withdrawn_folder(run).mkdir(parents=True, exist_ok=True)
-    key = stamps(run.output(name)).get("key", "damaged")
+    key = stamps(run.output(name)).get("key")
     with suppress(FileNotFoundError):  # Without locks, another shard may have been quicker.
-        run.output(name).replace(withdrawn_table(run, name, key))
+        if key:
+            run.output(name).replace(withdrawn_table(run, name, key))
+        else:
+            set_aside(run.output(name))
 
 
 def _bring_back(run: Run, name: str) -> bool:

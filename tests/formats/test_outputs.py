@@ -58,6 +58,26 @@ def test_an_edit_or_an_input_is_refused_before_the_work(tmp_path):
         pytest.fail("the work began")
 
 
+def test_an_input_under_another_name_and_a_linked_folder_are_left_alone(tmp_path):
+    publish(out := tmp_path / "out", {"a": "1", "loci/1": "1"})
+    os.link(out / "a", tmp_path / "same")
+    with pytest.raises(InputError, match="is an input"):
+        publish(out, {}, inputs=[tmp_path / "same"])
+    (out / "loci").rename(tmp_path / "kept")
+    (out / "loci").symlink_to(tmp_path / "kept")
+    with pytest.raises(InputError, match="loci/1"):
+        publish(out, {})
+
+
+def test_an_edited_table_of_a_run_outlives_reruns_and_clean(cohort):
+    run = cohort.run()
+    for note in "ab":
+        pd.read_parquet(run / "weights.parquet").assign(note=note).to_parquet(run / "weights.parquet")
+        assert "kept as weights.parquet.earlier-" in ebtwas("fit", run).stderr
+    ebtwas("clean", run)
+    assert [pd.read_parquet(path).note[0] for path in sorted(run.glob("*.earlier-*"))] == ["a", "b"]
+
+
 @pytest.mark.parametrize("is_new", [True, False])
 def test_results_that_cannot_be_published_are_kept(tmp_path, is_new):
     if not is_new:
