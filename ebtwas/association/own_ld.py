@@ -53,7 +53,7 @@ class OwnLd:
         except InputError as error:
             log.warn(f"The models' own LD cannot stand in where the panel lacks their SNPs. {error}")
             return pairs, []
-        own, own_ids = tester.test(gwas.z, {gene_ids[gene] for gene in pairs["gene"][is_short]})
+        own, own_ids = tester.test(gwas, trait.n, {gene_ids[gene] for gene in pairs["gene"][is_short]})
         own["gene"] = pd.Index(gene_ids).get_indexer(own_ids)[own["gene"]].astype(np.int32)
         keys = ["gene", "tissue"]
         own.index = pd.MultiIndex.from_frame(pairs[keys]).get_indexer(pd.MultiIndex.from_frame(own[keys]))

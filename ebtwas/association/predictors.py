@@ -19,6 +19,7 @@ class Predictors:
     pairs: Array  # their rows in the table of pairs
     rows: Array  # of the panel
     weights: Array  # pairs x rows, per SD of genotype, for predictors of variance 1: times the GWAS's z, they give z
+    sd: Array  # of the rows' dosages: one row for all pairs, or one for each
 
     @property
     def anchor(self) -> int:
@@ -42,18 +43,19 @@ class PredictorStore:
         self._scratch = scratch
         self._loci = loci
         self._marks: list[tuple[int, int]] = []  # a gene's number, and a row at which it competes
-        self._places: list[tuple[int, int, int]] = []  # each gene's offset, and its numbers of pairs and of rows
+        self._places: list[tuple[int, int, int, int]] = []  # each gene's offset, and the lengths of its arrays
 
     def add(self, gene: Predictors) -> None:
         self._marks += [(len(self._places), row) for row in (gene.anchor, *gene.distant_rows(self._loci))]
-        self._places.append((self._scratch.tell(), len(gene.pairs), len(gene.rows)))
-        self._scratch.write(np.concatenate([gene.pairs, gene.rows, gene.weights.ravel()], dtype=float).tobytes())
+        self._places.append((self._scratch.tell(), len(gene.pairs), len(gene.rows), len(gene.sd)))
+        values = np.concatenate([gene.pairs, gene.rows, gene.weights.ravel(), gene.sd.ravel()], dtype=float)
+        self._scratch.write(values.tobytes())
 
-    def _read(self, offset: int, n_pairs: int, n_rows: int) -> Predictors:
+    def _read(self, offset: int, n_pairs: int, n_rows: int, n_sds: int) -> Predictors:
         self._scratch.seek(offset)
-        values = np.frombuffer(self._scratch.read(8 * (n_pairs + n_rows + n_pairs * n_rows)))
-        pairs, rows, weights = np.split(values, [n_pairs, n_pairs + n_rows])
-        return Predictors(pairs.astype(int), rows.astype(int), weights.reshape(n_pairs, n_rows))
+        values = np.frombuffer(self._scratch.read(8 * (n_pairs + (1 + n_pairs + n_sds) * n_rows)))
+        by_row = values[n_pairs:].reshape(-1, n_rows)
+        return Predictors(values[:n_pairs].astype(int), by_row[0].astype(int), by_row[1:-n_sds], by_row[-n_sds:])
 
     def __iter__(self) -> Iterator[Predictors]:
         return (self._read(*place) for place in self._places)

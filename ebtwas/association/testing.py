@@ -12,8 +12,10 @@ from ebtwas.arrays import Array
 from ebtwas.association.ld_sources import LdSource, UsableModel
 from ebtwas.association.predictors import Predictors, PredictorStore
 from ebtwas.models.interface import PERFORMANCE
+from ebtwas.stats.association.effects import agreeing, effects_per_sd
 from ebtwas.stats.association.eqtl_support import support_from_data, support_from_weights
 from ebtwas.stats.association.significance import z_weights
+from ebtwas.variants.gwas import MatchedGwas
 
 MEASURES = ("phi", "coverage", "n_snps", "n_absent", "n_used", "cv_r2", "cv_pval", "variance", "eqtl", "eqtl_z")
 
@@ -37,21 +39,25 @@ class Tester:
         self._only: Set[str] | None = None
         self.predictors = PredictorStore(scratch, ld.harmonised.panel.sites.locus)
 
-    def test(self, gwas_z: Array, only: Set[str] | None = None) -> tuple[pd.DataFrame, list[str]]:
-        """A table of pairs with MEASURES and `z_raw`, and the IDs of the genes. Pairs name gene and tissue by number.
+    def test(self, gwas: MatchedGwas, n: float | None, only: Set[str] | None = None) -> tuple[pd.DataFrame, list[str]]:
+        """A table of pairs with MEASURES, `z_raw`, `effect` and `effect_se`; and the IDs of the genes.
 
-        `gwas_z` has an entry for each variant of the LD source, which is NaN where the GWAS lacks it. `only`
-        may name the genes to test.
+        Pairs name gene and tissue by number. `n` is the user's sample size, and `only` may name the genes to test.
         """
+        gwas_z = gwas.z
         if self._absent is None or only != self._only or not np.array_equal(np.isnan(gwas_z), self._absent):
             self._absent = None  # in case this is interrupted
             self.predictors = PredictorStore(self._scratch, self._ld.harmonised.panel.sites.locus)
             self._pairs, self._gene_ids = self._gather(self._ld.over_genes(gwas_z, self._measure, only))
             self._absent, self._only = np.isnan(gwas_z), only
-        z = np.full(len(self._pairs), np.nan)
+        z, effect, se = np.full((3, len(self._pairs)), np.nan)
+        errors, are_per_allele = _errors(gwas, n)
         for gene in self.predictors:
             z[gene.pairs] = gene.weights @ gwas_z[gene.rows]
-        return self._pairs.assign(z_raw=z), self._gene_ids
+            per_sd = errors[gene.rows] * (gene.sd if are_per_allele else 1)
+            effect[gene.pairs], se[gene.pairs] = effects_per_sd(gene.weights, gwas_z[gene.rows], per_sd)
+        sd = np.sqrt(self._pairs["variance"].clip(lower=1e-300))
+        return self._pairs.assign(z_raw=z, effect=effect / sd, effect_se=agreeing(effect, se, z) / sd), self._gene_ids
 
     def _gather(self, genes: Iterable[MeasuredGene]) -> tuple[pd.DataFrame, list[str]]:
         tissue_numbers = {name: at for at, name in enumerate(self._models.tissues)}
@@ -71,6 +77,14 @@ class Tester:
         columns: dict[str, Array] = {"gene": gene_number, "tissue": tissue_number}
         columns |= dict(zip(MEASURES, measures, strict=True))
         return pd.DataFrame({name: values[:n_pairs] for name, values in columns.items()}, copy=False), gene_ids
+
+
+def _errors(gwas: MatchedGwas, n: float | None) -> tuple[Array, bool]:
+    """The GWAS's standard errors, and whether they are per allele. Otherwise they are in SDs per SD."""
+    if gwas.has_effects:
+        return gwas.se, True
+    sizes = np.full(len(gwas.z), n or gwas.n) if n or np.isnan(gwas.n) else gwas.sizes
+    return 1 / np.sqrt(np.where(sizes > 0, sizes, gwas.n)), False
 
 
 def _measure(gene: UsableModel, *, min_coverage: float, n_tissues: int) -> MeasuredGene:
@@ -97,6 +111,7 @@ def _measure(gene: UsableModel, *, min_coverage: float, n_tissues: int) -> Measu
     tested = np.flatnonzero((gene.coverage >= min_coverage) & (gene.variance > 0))
     predictors = None
     if len(tested):
-        predictors = Predictors(tested, gene.rows, z_weights(gene.weights, gene.sd, gene.variance)[tested])
+        sd = gene.sd[None] if gene.sd.ndim == 1 else gene.sd[tested]
+        predictors = Predictors(tested, gene.rows, z_weights(gene.weights, gene.sd, gene.variance)[tested], sd)
     values = np.column_stack([measures[name] for name in MEASURES])
     return MeasuredGene(trained.gene_id, trained.tissues, values, predictors)

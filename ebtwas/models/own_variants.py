@@ -47,7 +47,9 @@ def read_onto_models(label: str, gwas: GwasInput, models: WeightRows, rsid_map: 
     is_named[models.site[uses_rsids[models.tissue]]] = True
     outcomes = np.where(is_named, by_rsid.match.outcomes, by_position.match.outcomes)
     z = np.where(is_named, by_rsid.z, by_position.z)
-    return replace(by_position, z=z, match=replace(by_position.match, outcomes=outcomes))
+    se = np.where(is_named, by_rsid.se, by_position.se)
+    sizes = np.where(is_named, by_rsid.sizes, by_position.sizes)
+    return replace(by_position, z=z, se=se, sizes=sizes, match=replace(by_position.match, outcomes=outcomes))
 
 
 def _shares_found(models: WeightRows, gwas: MatchedGwas) -> Array:
@@ -66,4 +68,4 @@ def _read(label: str, gwas: GwasInput, models: WeightRows, rsid_map: Path | None
     rows = own.found  # Every site is in its own index.
     match = Match(matched.match.found[rows], matched.match.swapped[rows] ^ own.swapped, matched.match.outcomes[rows])
     z = matched.z[rows] * np.where(own.swapped, -1, 1)
-    return replace(matched, z=z, sizes=matched.sizes[rows], rsids=matched.rsids[rows], match=match)
+    return replace(matched, z=z, se=matched.se[rows], sizes=matched.sizes[rows], rsids=matched.rsids[rows], match=match)

@@ -26,7 +26,14 @@ from ebtwas.variants.panel import Panel
 from ebtwas.variants.sites import POSITION_BITS, Sites
 
 # What is kept of each row beside its site.
-VALUES = {"z": np.float64, "n": np.float32, "some_af": np.float16, "rsid": np.uint32, "file": np.uint16}
+VALUES = {
+    "z": np.float64,
+    "se": np.float32,
+    "n": np.float32,
+    "some_af": np.float16,
+    "rsid": np.uint32,
+    "file": np.uint16,
+}
 SAMPLED_IDS = 1000  # of each chunk, to see whether a file has any
 MATCHED_BY_ID = "The GWAS's positions do not fit the models' genome build, so variants are matched by their IDs."
 # Liftover loses a few percent. Far more means that the chain starts from another build than the GWAS's.
@@ -57,6 +64,7 @@ class MatchedGwas:
     """The arrays have one entry for each variant of the panel."""
 
     z: Array  # of its ALT; NaN where it is absent
+    se: Array  # of its effect, in the trait's units; NaN if the GWAS has no effects
     sizes: Array  # its sample size, or NaN
     rsids: Array  # the number of the GWAS's rsID, or 0
     match: Match
@@ -67,6 +75,10 @@ class MatchedGwas:
     counts: Counter[str]  # of the GWAS's rows
     notes: list[str]  # how the files were read
     warnings: list[str]
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(np.count_nonzero(~np.isnan(self.se)) > np.count_nonzero(~np.isnan(self.z)) / 2)
 
 
 @dataclass
@@ -114,13 +126,13 @@ def read_gwas(
     z[usable] = rows.values["z"][found] * np.where(match.swapped[usable], -1, 1)
     rsids = np.zeros(len(panel), np.uint32)
     rsids[usable] = rows.values["rsid"][found]
-    sizes = np.full(len(panel), np.nan, np.float32)
-    sizes[usable] = rows.values["n"][found]
+    se, sizes = np.full((2, len(panel)), np.nan, np.float32)
+    se[usable], sizes[usable] = rows.values["se"][found], rows.values["n"][found]
     ours = list(panel.genome.names.values())
     unmatched = rows.unmatched + _dropped_strong_rows(rows, found, ours)
     chromosomes = rows.overlap.chromosomes + [ours[number] for number in np.unique(panel.sites.chromosome[usable])]
     why_no_n = files[0].size.why_not
-    return MatchedGwas(z, sizes, rsids, match, unmatched, chromosomes, n, why_no_n, +counts, notes, warnings)
+    return MatchedGwas(z, se, sizes, rsids, match, unmatched, chromosomes, n, why_no_n, +counts, notes, warnings)
 
 
 def _read_and_match(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Names) -> tuple[_Rows, Match]:
@@ -182,7 +194,7 @@ def _collect(files: Sequence[GwasFile], gwas: GwasInput, panel: Panel, names: Na
             counts["rows dropped: not among the variants that LD is known for"] += len(table) - len(hits)
             site_parts.append(sites[hits])
             unmatched += _strong_rows(table, sites.locus, hits, by_name)
-            values = {name: table[name].to_numpy()[hits] for name in ("z", "n", "some_af")}
+            values = {name: table[name].to_numpy()[hits] for name in ("z", "se", "n", "some_af")}
             rsids = rs_numbers(ids.take(hits))
             values["rsid"] = np.where(rsids < 1 << 32, rsids, 0)
             values["file"] = np.full(len(hits), number)

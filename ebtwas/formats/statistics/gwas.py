@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.statistics.frequencies import read_frequencies
 from ebtwas.formats.statistics.layouts import find_layout
 from ebtwas.formats.statistics.naming import STATISTICS
 from ebtwas.formats.statistics.reader import Reading, StatisticsFile, Tally, said_once
 from ebtwas.formats.statistics.roles import ROLES
+from ebtwas.formats.statistics.z_scores import effects, standard_errors
+from ebtwas.formats.tables.columns import Chunk
 from ebtwas.formats.tables.sites import vcf_table
 from ebtwas.formats.tables.table import Table, label
 
@@ -21,17 +24,30 @@ class GwasFile(StatisticsFile):
         super().__init__(path, reading, is_eqtl=False)
 
     def tables(self, tally: Tally) -> Iterator[pa.Table]:
-        """The usable rows, with the columns id, chrom, pos, ref, alt, z, n, af and some_af."""
+        """The usable rows, with the columns id, chrom, pos, ref, alt, z, se, n, af and some_af."""
         for rows in self.read(tally):
             table = self.alleles.sites(rows.chunk)
             frequencies = read_frequencies(rows.chunk, table["alt"].combine_chunks())
-            values = {"z": rows.z, "n": rows.n, "af": frequencies.effect, "some_af": frequencies.unnamed}
+            se = self._errors(rows.chunk, rows.z)
+            values = {"z": rows.z, "se": se, "n": rows.n, "af": frequencies.effect, "some_af": frequencies.unnamed}
             for name, column in values.items():
                 table = table.append_column(name, pa.array(column))
             usable = ~np.isnan(rows.z)
             tally.counts["rows dropped: no usable statistic"] += int((~usable).sum())
             if usable.any():
                 yield table.filter(usable)
+
+    def _errors(self, chunk: Chunk, z: Array) -> Array:
+        """The standard errors that turn z into the file's effects, or NaN. A file with z may have junk beside it."""
+        try:
+            se = standard_errors(chunk)
+            if self.z.sources[0] != "ratio":  # The column may then be the error of an odds ratio.
+                with np.errstate(all="ignore"):
+                    implied = np.abs(effects(chunk) / z)
+                se = np.where((implied > 0) & np.isfinite(implied), implied, se)
+        except InputError:
+            return np.full(len(z), np.nan)
+        return np.where(se > 0, se, np.nan)
 
 
 def judge_rows(files: Sequence[GwasFile], tallies: Sequence[Tally]) -> list[str]:
