@@ -15,6 +15,7 @@ from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import match_ids
 from ebtwas.models.covariances import SnpCovariances
+from ebtwas.models.fine_mapped import FineMapped
 from ebtwas.store.run import Run
 from ebtwas.variants.indexing import runs
 from ebtwas.variants.panel import Panel
@@ -73,6 +74,7 @@ class Models(ABC):
     gene_kinds: Mapping[str, str] = MappingProxyType({})  # such as protein_coding
     run: Run | None = None  # that trained them, if it is at hand
     about: Mapping[str, Any] = MappingProxyType({})  # what an export of ours said of itself
+    fine_mapped: Sequence[FineMapped] = ()  # where their eQTLs have Bayes factors
     caveat = ""  # why the scores must be read with care, if they must
     validation: Mapping[str, str] = MappingProxyType({})  # by tissue: how the scores were made
     may_be_of_another_build = False  # than the genotypes that they meet. Their rsIDs must then be looked up too.

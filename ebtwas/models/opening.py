@@ -1,6 +1,5 @@
 """Open trained weights of any kind."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +10,7 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
+from ebtwas.formats.gene_names import without_version
 from ebtwas.formats.programs.fusion_models import panels_of, read_fusion
 from ebtwas.formats.programs.predictdb_models import SQLITE, read_predictdb
 from ebtwas.formats.programs.published import GENES, WEIGHTS, PublishedTissue
@@ -45,10 +45,11 @@ def open_models(
         models.describe(f"models: {models.path}")
     converted = [tissue for models in ours for tissue in _as_tissues(models)]
     names = [*(name for _, name, _ in published), *(tissue.name for tissue in converted)]
-    _require_distinct(names, [*(file for file, _, _ in published), *(tissue.path for tissue in converted)])
-    is_wanted = dict(zip(names, choice.tissue_mask(names, paths[0]), strict=True))
+    distinct = list(dict.fromkeys(names))
+    is_wanted = dict(zip(distinct, choice.tissue_mask(distinct, paths[0]), strict=True))
     tasks = [(file, name, method, panel) for file, name, panel in published if is_wanted[name]]
     tissues = run_tasks("models", "files", _read, tasks, jobs) + [part for part in converted if is_wanted[part.name]]
+    tissues = _with_distinct_names(tissues)
     if method and not ours and all(tissue.program == "PredictDB" for tissue in tissues):
         raise InputError(f"{paths[0]} has one model for each gene. Leave out --method.")
     if len(tissues) > 1:
@@ -110,11 +111,29 @@ def _tissue_name(folder: Path, stem: str) -> str:
     return stem
 
 
-def _require_distinct(names: Sequence[str], paths: Sequence[Path]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            sources = examples(path for path, other in zip(paths, names, strict=True) if other == name)
-            raise InputError(f"Tissue {name} is in several of the models: {sources}. Rename one, or leave it out.")
+def _with_distinct_names(tissues: list[PublishedTissue]) -> list[PublishedTissue]:
+    """A tissue's expression and its splicing come in files of one name. Those go by their folders too."""
+    renamed = []
+    for tissue in tissues:
+        namesakes = [other for other in tissues if other.name == tissue.name]
+        if len(namesakes) > 1:
+            traits = [without_version(name) for other in namesakes for name in other.genes["gene_id"].to_pylist()]
+            if len(set(traits)) < len(traits) or len({_source(other) for other in namesakes}) < len(namesakes):
+                sources = examples(other.path for other in namesakes)
+                raise InputError(
+                    f"Tissue {tissue.name} is in several of the models: {sources}. Rename one, or leave it out."
+                )
+            tissue = replace(tissue, name=f"{_source(tissue)}/{tissue.name}")
+        renamed.append(tissue)
+    return renamed
+
+
+def _source(tissue: PublishedTissue) -> str:
+    """The name of its run or its folder. PredictDB's downloads unpack to eqtl/mashr and sqtl/mashr."""
+    path = tissue.path.absolute()
+    if path.suffix not in PUBLISHED_SUFFIXES:
+        return path.name
+    return path.parent.parent.name if path.parent.name == "mashr" else path.parent.name
 
 
 def _read(file: Path, name: str, method: str | None, panel: str | None) -> PublishedTissue:
@@ -159,6 +178,7 @@ def _as_tissues(models: Models) -> list[PublishedTissue]:
                 is_chosen=True,
                 caveat=models.caveat,
                 validation=models.validation.get(tissue),
+                fine_mapped_in=(models.fine_mapped[0].run.path, tissue) if models.fine_mapped else None,
             )
         )
     return tissues

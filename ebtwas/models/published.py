@@ -1,6 +1,6 @@
 """Published models behind the interface of trained ones. Each file is a tissue."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
@@ -20,8 +20,10 @@ from ebtwas.formats.programs.predictdb_models import find_covariance
 from ebtwas.formats.programs.published import PublishedTissue
 from ebtwas.models.builds import onto_build, panel_sd
 from ebtwas.models.covariances import SnpCovariances
+from ebtwas.models.fine_mapped import FineMapped
 from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models, genotype_sd
 from ebtwas.models.weight_rows import WeightRows
+from ebtwas.store.manifest import open_run
 from ebtwas.variants.alleles import match_alleles
 from ebtwas.variants.indexing import numbered
 from ebtwas.variants.panel import LEAST_FOR_FREQUENCIES, Panel
@@ -41,6 +43,7 @@ class PublishedModels(Models):
         self.caveat = " ".join(dict.fromkeys(f"{source.path}: {source.caveat}" for source in sources if source.caveat))
         self.validation = {source.name: source.validation for source in sources if source.validation}
         self._renamed = [source.renamed for source in sources]
+        self.fine_mapped = _fine_mapped(sources)
         self._files = [source.path for source in sources]
         self.may_have_covariances = all(source.program == "PredictDB" for source in sources)
         self._is_per_sd = np.array([source.is_per_sd for source in sources])
@@ -177,6 +180,18 @@ class PublishedModels(Models):
             f"{label}: {n_models:,} {self.method} models of {self.n_genes:,} genes, in {len(self.tissues):,} tissues"
         )
         log.say_counts(label, self._left_out)
+
+
+def _fine_mapped(sources: Sequence[PublishedTissue]) -> list[FineMapped]:
+    """Of the runs among them."""
+    tissues: dict[Path, dict[str, str]] = defaultdict(dict)
+    genes: dict[Path, dict[str, str]] = defaultdict(dict)
+    for source in sources:
+        if source.fine_mapped_in:
+            run, name = source.fine_mapped_in
+            tissues[run][name] = source.name
+            genes[run] |= {own: common for common, own in source.renamed.items()}
+    return [FineMapped(open_run(run), names, genes[run]) for run, names in tissues.items()]
 
 
 def _one_snp_for_top1(rows: WeightRows, is_top1: Array, is_usable: Array) -> WeightRows:

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
+from ebtwas.models.fine_mapped import FineMapped
 from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models
 from ebtwas.stats.association.significance import adjusted
 from ebtwas.store.ingested import gene_symbols
@@ -67,6 +68,8 @@ class RunModels(Models):
         self.gene_names = gene_symbols(run)
         self.tissues = self._tissue_names()
         self.validation = dict.fromkeys(self.tissues, run.validation) if self.is_scored else {}
+        if "finemap" in run.settings.methods and run.has("bayes_factors"):
+            self.fine_mapped = [FineMapped(run, {name: name for name in self.tissues}, {})]
         self._gene_numbers = {gene_id: at for at, gene_id in enumerate(self.genes)}
         self._tissue_numbers = {tissue: at for at, tissue in enumerate(self.tissues)}
 

@@ -1,6 +1,7 @@
 """Fine-map a GWAS's loci between genes and variants, and say what a reader must know of the result."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
+from ebtwas.association.loci.colocalising import Colocalisation, colocalise
 from ebtwas.association.loci.listing import list_loci
 from ebtwas.association.loci.locus import (
     GENE_SET,
@@ -24,6 +26,7 @@ from ebtwas.association.loci.weighing import NEAR_TSS, Weighed, weigh_signals
 from ebtwas.association.predictors import PredictorStore
 from ebtwas.errors import counted
 from ebtwas.formats.tables.annotation import Annotation
+from ebtwas.models.fine_mapped import FineMapped
 from ebtwas.stats.association.causes import USUAL_RATES, Kind
 from ebtwas.variants.gwas import MatchedGwas
 from ebtwas.variants.panel import Panel
@@ -41,6 +44,8 @@ class Tests(NamedTuple):
     pairs: pd.DataFrame
     genes: pd.DataFrame
     predictors: PredictorStore
+    traits: pd.DataFrame
+    fine_mapped: Sequence[FineMapped]
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class MappedLoci:
     pair_pip: Array  # for each row of the table of pairs; NaN if it is not tested
     gene_pip: Array
     gene_locus: pd.Series
+    coloc: Colocalisation
     notes: list[str]
     warnings: list[str]
 
@@ -82,7 +88,10 @@ def map_loci(panel: Panel, gwas: MatchedGwas, tests: Tests, annotation: Annotati
     all_genes = gene_map(genes, annotation, panel.genome)
     candidates = rank_genes(loci, all_genes, weighed.gene_pip)
     loci = with_unweighed_genes(loci, candidates, genes)
-    notes = _notes(weighed, tests.tissues)
+    coloc = colocalise(loci, tests.fine_mapped, panel, gwas.z, pairs, tests.traits, tests.tissues)
+    h4 = {(row.locus, row.gene): row.h4 for row in coloc.by_gene.itertuples()}
+    candidates["coloc_h4"] = [h4.get(key, np.nan) for key in zip(candidates["locus"], candidates["gene"], strict=True)]
+    notes = [*_notes(weighed, tests.tissues), coloc.note]
     if n_bare := sum(not locus.is_fine_mapped for locus in loci):
         notes.append(f"The panel cannot resolve {counted(n_bare, 'peak')}, whose genes are ranked by distance.")
     if loci and not all_genes["is_annotated"].any():
@@ -96,6 +105,7 @@ def map_loci(panel: Panel, gwas: MatchedGwas, tests: Tests, annotation: Annotati
         pair_pip=weighed.pair_pip,
         gene_pip=weighed.gene_pip,
         gene_locus=locus_of_genes(loci, weighed.gene_pip, pairs["gene"].to_numpy()),
+        coloc=coloc,
         notes=notes,
         warnings=_warnings([locus for locus in loci if locus.is_fine_mapped]) + _unplaced_warnings(gwas),
     )

@@ -36,6 +36,7 @@ SHOULDER = 1_000_000  # A peak that the panel lacks may well be in LD with a str
 class _Weighted(NamedTuple):
     signal: Signal
     alpha: Array
+    variant_lbf: Array
     mismatch: float
 
     @property
@@ -57,7 +58,8 @@ def list_loci(
     weighed: Weighed, pairs: pd.DataFrame, genes: pd.DataFrame, panel: Panel, gwas: MatchedGwas
 ) -> list[Locus]:
     """In order of position. `genes` has each gene's `best_pair`, and is in the order that `pairs` numbers it."""
-    signals = [_Weighted(*entry) for entry in zip(weighed.signals, weighed.alphas, weighed.mismatches, strict=True)]
+    entries = zip(weighed.signals, weighed.alphas, weighed.variant_lbfs, weighed.mismatches, strict=True)
+    signals = [_Weighted(*entry) for entry in entries]
     listed, unexplained = _choose(signals, find_peaks(panel, gwas))
     variant_sets = [_credible_set(np.where(entry.signal.causes.pair < 0, entry.alpha, 0)) for entry in listed]
     rows = [entry.signal.strongest for entry in listed] + [peak.row for peak in unexplained if peak.row >= 0]
@@ -139,6 +141,7 @@ def _of_signal(
         n_removed=signal.fit.n_removed,
         is_beside_huge=bool(signal.lead.noise > HUGE_NOISE),
         explained=signal.explained,
+        bayes_factors=(signal.variants, entry.variant_lbf) if len(signal.variants) else None,
     )
 
 

@@ -62,6 +62,7 @@ class Locus:
     n_removed: int = 0
     is_beside_huge: bool = False
     explained: Mapping[int, float] = field(default_factory=dict)  # as in `Signal`
+    bayes_factors: tuple[Array, Array] | None = None  # rows of the panel, and their log Bayes factors
     unweighed: Sequence[int] = ()  # likely genes that are significant, but could not compete for lack of SNPs
 
     @property

@@ -25,7 +25,7 @@ from ebtwas.stats.association.distance import (
 from ebtwas.stats.association.significance import is_significant
 from ebtwas.variants.sites import Genome
 
-CANDIDATE_COLUMNS = "locus gene_id gene_name probability via_expression distance model competed"
+CANDIDATE_COLUMNS = "locus gene_id gene_name probability via_expression distance model competed coloc_h4"
 TESTED, NO_MODEL = "tested", "no model"
 LEAST_LISTED = 0.01  # the probability of a gene that is listed although it is far away, or non-coding and not modelled
 LEAST_NAMED = 0.05  # the probability of a gene that is named beside the likeliest
@@ -67,7 +67,7 @@ def gene_map(genes: pd.DataFrame, annotation: Annotation | None, genome: Genome)
 
 
 def rank_genes(loci: list[Locus], all_genes: pd.DataFrame, gene_pip: Array) -> pd.DataFrame:
-    """CANDIDATE_COLUMNS, and the columns of `gene_map`. Within a locus, the likeliest gene comes first."""
+    """CANDIDATE_COLUMNS but the last, and those of `gene_map`. Within a locus, the likeliest gene comes first."""
     has_competed = all_genes["gene"].isin(np.flatnonzero(~np.isnan(gene_pip)))
     all_genes = all_genes.assign(
         odds=all_genes["weight"] * np.where(has_competed, COMPETED, 1), competed=np.where(has_competed, "yes", "no")

@@ -111,10 +111,13 @@ def _describe(
     part = np.abs(r * found.evidence.residual / found.evidence.conditional_variance)
     large = np.flatnonzero(part > LARGE_PART)
     explained = dict(zip(region.pair[large].tolist(), part[large].tolist(), strict=True))
+    is_variant = found.linked >= region.n_pairs
     return Signal(
         lead=found.evidence,
         ld_score=ld_score,
         causes=causes,
+        variants=region.row[found.linked[is_variant]],
+        variant_lbf_against_lead=found.linked_lbf_against_lead[is_variant],
         strongest=int(region.row[_strongest(found.lead, own, search, region)]),
         significant=region.row[own[np.abs(region.gwas_z[own]) >= GENOME_WIDE_Z]],
         fit=_ld_fit(found.lead, search, region, left, is_doubted),

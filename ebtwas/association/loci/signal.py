@@ -52,6 +52,8 @@ class Signal:
     lead: Residuals  # given the other signals
     ld_score: float  # of the lead
     causes: Causes
+    variants: Array  # the rows of those in LD with it, even if a gene explains it far better
+    variant_lbf_against_lead: Array
     strongest: int  # the panel's row of the GWAS's strongest variant in it
     significant: Array  # the rows of the genome-wide significant variants whose z it mostly explains
     fit: LdFit

@@ -38,6 +38,7 @@ POOR_MISMATCH = 4.0  # With a panel of the GWAS's own population, under one locu
 class Weighed:
     signals: list[Signal]
     alphas: list[Array]  # for each signal, each candidate's probability of being its cause
+    variant_lbfs: list[Array]  # for each signal, of its `variants`
     mismatches: Array  # of each signal's LD, over what the polygenic background explains
     pair_pip: Array  # for each row of the table of pairs; NaN if it is not tested
     gene_pip: Array
@@ -48,7 +49,7 @@ class Weighed:
 def weigh_signals(
     panel: Panel, gwas: MatchedGwas, store: PredictorStore, pairs: pd.DataFrame, tss: Array, n_tissues: int, jobs: int
 ) -> Weighed:
-    """`pairs` has the columns gene, tissue, z_raw and eqtl. `tss` holds the genes' loci."""
+    """`pairs` has the columns gene, kind, tissue, z_raw and eqtl. `tss` holds the genes' loci."""
     shares = _prior_shares(pairs)
     parts = list(regions(panel.sites, gwas.z))
     jobs = max(min(jobs, len(parts) // REGIONS_PER_JOB), 1)
@@ -88,7 +89,9 @@ def _weigh(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: int
     signals = [signal for part in scans for signal in part.signals]
     inflation = 1 + slope * np.array([signal.ld_score for signal in signals])
     mismatches = np.array([signal.fit.mismatch for signal in signals]) / _contrast_inflation(inflation)
-    lbfs = [_lbf(*entry) for entry in zip(signals, inflation, mismatches, strict=True)]
+    contexts = list(zip(signals, inflation, mismatches, strict=True))
+    lbfs = [_lbf(*entry, entry[0].causes.lbf_against_lead) for entry in contexts]
+    variant_lbfs = [_lbf(*entry, entry[0].variant_lbf_against_lead) for entry in contexts]
 
     tested = np.flatnonzero(shares > 0)
     number = np.full(len(pairs) + 1, -1)  # The last entry serves variants, whose pair is -1.
@@ -121,13 +124,17 @@ def _weigh(scans: list[Scan], pairs: pd.DataFrame, shares: Array, n_tissues: int
     gene_pip = np.full(pairs["gene"].max() + 1, np.nan)
     gene_pip[gene] = posterior.gene_pip[gene]
     alphas = np.split(posterior.alpha, np.cumsum(sizes, dtype=int))[:-1]
-    return Weighed(signals, alphas, mismatches, pair_pip, gene_pip, posterior, sum(part.n_removed for part in scans))
+    n_removed = sum(part.n_removed for part in scans)
+    return Weighed(signals, alphas, variant_lbfs, mismatches, pair_pip, gene_pip, posterior, n_removed)
 
 
 def _prior_shares(pairs: pd.DataFrame) -> Array:
     """Each pair's share of its gene's prior, and 0 if it is not tested."""
     support, gene = pairs["eqtl"].to_numpy(), pairs["gene"].to_numpy()
     weight = np.where(is_trusted(support), 1, BORROWED_SHARE) * pairs["z_raw"].notna().to_numpy()
+    if pairs["kind"].any():  # Twenty introns together count as much as the gene's expression does.
+        of_kind = pd.Series(weight).groupby([gene, pairs["kind"].to_numpy()]).transform("sum").to_numpy()
+        weight /= np.maximum(of_kind, 1e-300)
     shares = weight / np.maximum(np.bincount(gene, weight), 1e-300)[gene]
     return np.where(support == Support.NOISE, NOISE_WEIGHT * shares, shares)
 
@@ -152,9 +159,9 @@ def _contrast_inflation(inflation: Array) -> Array:
     return 1 + CONTRAST_SHARE * (inflation - 1)
 
 
-def _lbf(signal: Signal, inflation: Array, mismatch: float) -> Array:
+def _lbf(signal: Signal, inflation: Array, mismatch: float, against_lead: Array) -> Array:
     """Whether there is a signal is judged at its lead. Which candidate causes it is judged with the doubt left."""
     # A gene's z-score rests on the panel's LD, whose error puts it off in proportion to the signal.
     doubt = _contrast_inflation(inflation) + signal.lead.residual**2 * signal.fit.ld_error
     excess = max(mismatch / POOR_MISMATCH, 1)
-    return signal.lead.lbf(inflation * excess) + signal.causes.lbf_against_lead / (doubt * excess)
+    return signal.lead.lbf(inflation * excess) + against_lead / (doubt * excess)

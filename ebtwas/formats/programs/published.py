@@ -46,4 +46,5 @@ class PublishedTissue:
     is_chosen: bool = False
     caveat: str = ""
     validation: str | None = None
+    fine_mapped_in: tuple[Path, str] | None = None  # the run that has its Bayes factors, and its name there
     renamed: Mapping[str, str] = field(default_factory=dict)  # the file's own name, for a gene that goes by another

@@ -73,6 +73,8 @@ class Alternatives:
     candidates: Array  # the lead is among them
     lbf_against_lead: Array  # of each candidate
     z: Array  # of each candidate, given the other leads
+    linked: Array  # all that are in LD with the lead, however much worse they fit
+    linked_lbf_against_lead: Array
 
 
 @dataclass(frozen=True)
@@ -198,15 +200,16 @@ class Search:
         fit = self._fit(others)
         partial = self._column(lead)[0] - fit.regression[:, lead] @ fit.in_panel
         is_candidate = partial**2 > CANDIDATE_R2 * evidence.conditional_variance * evidence.conditional_variance[lead]
-        # In a strong signal, the panel's error leaves more candidates in the race.
-        is_candidate &= lbf > lbf[lead] - CANDIDATE_LBF * (1 + self.ld_error * evidence.residual[lead] ** 2)
         is_candidate &= self.correlations(lead) != 0
         is_candidate[others] = False
         is_candidate[lead] = True
-        candidates = np.flatnonzero(is_candidate)
-        return Alternatives(
-            lead, evidence[lead], candidates, lbf[candidates] - lbf[lead], evidence[candidates].conditional_z()
-        )
+        linked = np.flatnonzero(is_candidate)
+        # In a strong signal, the panel's error leaves more candidates in the race.
+        least_lbf = lbf[lead] - CANDIDATE_LBF * (1 + self.ld_error * evidence.residual[lead] ** 2)
+        candidates = linked[lbf[linked] > least_lbf]
+        lbf -= lbf[lead]
+        z = evidence[candidates].conditional_z()
+        return Alternatives(lead, evidence[lead], candidates, lbf[candidates], z, linked, lbf[linked])
 
 
 def residual_inflation(evidence: Residuals) -> float:
