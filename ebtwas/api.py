@@ -96,6 +96,7 @@ def associate(
     loci: bool = True,
     jobs: int | None = 1,
     scratch: PathLike | None = None,
+    groups: PathLike | None = None,
 ) -> AssociationResult:
     """Test every gene against a GWAS, and say which are likely causal. Progress goes to the logger "ebtwas".
 
@@ -122,6 +123,7 @@ def associate(
         loci: Whether to fine-map the loci, or only to test.
         jobs: The number of processes. None takes all the CPUs allowed.
         scratch: A folder for the largest temporary file, in place of the system's.
+        groups: A table with each molecular trait's gene, in the columns trait and gene, and maybe kind.
 
     Returns:
         The tables, in memory. Nothing is written until `write` is called.
@@ -135,7 +137,7 @@ def associate(
         result.write("twas")
     """
     choice = Choice(min_r2, max_pval, drop_failed, [tissues] if isinstance(tissues, str) else tissues)
-    setup = Setup(_paths(reference), _path(covariance), _path(rsid_map), _path(gtf), min_coverage, loci)
+    setup = Setup(_paths(reference), _path(covariance), _path(rsid_map), _path(gtf), min_coverage, loci, _path(groups))
     reading = Reading(roles_of(columns or {}), ignore_frequencies)
     jobs = job_count(jobs)
     if scratch is not None and not Path(scratch).is_dir():

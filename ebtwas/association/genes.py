@@ -1,6 +1,5 @@
 """The table of genes: where each lies, and its test across tissues."""
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,11 @@ from ebtwas.arrays import Array
 from ebtwas.errors import examples
 from ebtwas.formats.gene_names import without_version
 from ebtwas.formats.tables.annotation import AnnotatedGene, Annotation
+from ebtwas.formats.tables.groups import EXPRESSION
 from ebtwas.models.interface import Models
 from ebtwas.stats.association.eqtl_support import Support, is_trusted
 from ebtwas.stats.association.significance import adjusted, cauchy_combination
+from ebtwas.variants.indexing import runs
 from ebtwas.variants.sites import Genome
 
 TEST_COLUMNS = (
@@ -26,17 +27,23 @@ CLEAR_Z = 2.0  # A smaller z-score has no sign to speak of.
 TIE_DECIMALS = 6  # Tissues whose z differ only by rounding error tie, and the first is called the best.
 
 
-def describe_genes(gene_ids: list[str], models: Models, annotation: Annotation | None) -> tuple[pd.DataFrame, str]:
+def describe_genes(traits: pd.DataFrame, models: Models, annotation: Annotation | None) -> tuple[pd.DataFrame, str]:
     """A table with gene_id, gene_name, chrom, pos, is_tss and annotated, and any warning.
 
     `annotated` is the gene's place in `Annotation.genes`, or -1. A gene whose variants have only rsIDs has no chrom,
     and one whose place in the LD's genome build is not known has a pos of 0.
     """
+    # A gene lies where its expression's model does, or else at its first trait.
+    leaders = traits.assign(is_other=traits["kind"] != EXPRESSION).sort_values(["gene", "is_other"], kind="stable")
+    leaders = leaders.drop_duplicates("gene")
+    gene_ids = leaders["gene_id"].tolist()
     names = []
-    for gene_id in gene_ids:
+    for gene_id, trait in zip(gene_ids, leaders["trait"], strict=True):
         annotated = annotation.name(gene_id) if annotation else None
-        names.append(annotated or models.gene_names.get(gene_id) or gene_id)
-    places = models.gene_positions().loc[gene_ids].reset_index(drop=True)
+        own = models.gene_names.get(gene_id) or models.gene_names.get(trait)
+        names.append(annotated or (own if own != trait else None) or gene_id)
+    places = models.gene_positions().loc[leaders["trait"]].reset_index(drop=True)
+    places["is_tss"] &= ~leaders["is_other"].to_numpy()
     places.loc[places["chrom"] == "", ["chrom", "pos"]] = None, 0
     genes = pd.DataFrame({"gene_id": gene_ids, "gene_name": names, "annotated": -1}).join(places)
     return _with_annotated_places(genes, annotation) if annotation else (genes, "")
@@ -85,7 +92,7 @@ def warning_of_repeats(genes: pd.DataFrame) -> str:
         return ""
     return (
         f"One file of models has several names of one gene ({examples(genes['gene_id'][is_repeat])}). They compete as "
-        "different genes, and so share its probability. Keep one of each."
+        "different genes, and so share its probability. Keep one of each, or join them with --groups."
     )
 
 
@@ -98,12 +105,14 @@ def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float
     support = pairs["eqtl"].to_numpy(int)
     # Where no tissue shows an eQTL, the likeliest to have one has large weights and a large z for expression.
     strength = (pairs["variance"] * pairs["eqtl_z"].fillna(1) ** 2).to_numpy()
-    edges = np.searchsorted(pairs["gene"].to_numpy(), np.arange(pairs["gene"].max() + 2))
+    trait = pairs["trait"].to_numpy()
+    order = np.argsort(pairs["gene"].to_numpy(), kind="stable")
     rows = []
-    for start, stop in pairwise(edges.tolist()):
-        tested = start + np.flatnonzero(~np.isnan(z[start:stop]))
-        n_tissues = stop - start
-        row: dict[str, Any] = {"n_tissues": n_tissues, "n_tested": len(tested), "coverage": coverage[start:stop].mean()}
+    for start, stop in runs(pairs["gene"].to_numpy()[order]):
+        models = order[start:stop]
+        tested = models[~np.isnan(z[models])]
+        n_tissues, n_tested = (len(set(tissue[some].tolist())) for some in (models, tested))
+        row: dict[str, Any] = {"n_tissues": n_tissues, "n_tested": n_tested, "coverage": coverage[models].mean()}
         if len(tested):
             trusted = tested[is_trusted(support[tested])]
             if len(trusted):
@@ -111,16 +120,16 @@ def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float
             else:
                 best = tested[strength[tested].argmax()]
             row["eqtl"] = SUPPORT_NAMES[support[best]]
-            row["n_eqtl_tissues"] = len(trusted)
-            row["signs"] = _signs(z[trusted])
+            row["n_eqtl_tissues"] = len(set(tissue[trusted].tolist()))
+            row["signs"] = _signs(z[trusted[trait[trusted] == trait[best]]])
             row["log_p"] = cauchy_combination(log_p[tested])
             row["best_tissue"] = tissues[tissue[best]]
             row["best_z"] = z[best]
             row["best_pair"] = best
             row["z_raw"] = z_raw[best]
             row["status"] = "ok"
-            row["reason"] = f"tested in {len(tested)} of {n_tissues} tissues"
-        elif coverage[start:stop].any():
+            row["reason"] = f"tested in {n_tested} of {n_tissues} tissues"
+        elif coverage[models].any():
             row["status"] = "skipped"
             row["reason"] = f"the GWAS covers less than {min_coverage:g} of each model"
         else:

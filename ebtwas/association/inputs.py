@@ -37,6 +37,7 @@ class Setup:
     gtf: Path | None = None
     min_coverage: float = MIN_COVERAGE
     loci: bool = True
+    groups: Path | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.min_coverage <= 1:

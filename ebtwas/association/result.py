@@ -21,11 +21,11 @@ P_COLUMNS = {"log_p": "pval", "log_bonferroni": "bonferroni", "log_fdr": "fdr", 
 # A release may add columns at the end of these.
 GENE_COLUMNS = (
     "gene_id gene_name chrom pos log_p log_bonferroni log_fdr best_tissue best_z n_tissues n_tested coverage status "
-    "reason pip locus eqtl n_eqtl_tissues signs"
+    "reason pip locus eqtl n_eqtl_tissues signs coloc_h4 n_traits best_trait kind kind_pips"
 )
 PAIR_COLUMNS = (
     "gene_id tissue z log_p z_raw coverage log_bonferroni log_fdr status phi n_snps n_absent n_used cv_r2 cv_pval pip "
-    "eqtl eqtl_z ld"
+    "eqtl eqtl_z ld effect effect_se coloc_h3 coloc_h4 trait kind"
 )
 
 
@@ -50,6 +50,7 @@ class Association:
     tissues: list[str]
     pairs: pd.DataFrame  # a row for each model, which names its gene and tissue by number
     genes: pd.DataFrame  # in the order of those numbers
+    traits: pd.DataFrame  # from `group_traits`
     mapped: MappedLoci | None  # None if the loci were not asked for, or there are no genotypes for them
     account: Account
 
@@ -66,6 +67,8 @@ class Association:
         named = pairs.assign(
             gene_id=self.genes["gene_id"].to_numpy()[pairs["gene"]],
             tissue=np.array(self.tissues, object)[pairs["tissue"]],
+            trait=self.traits["trait"].to_numpy()[pairs["trait"]],
+            kind=self.traits["kind"].to_numpy()[pairs["trait"]],
             status=np.where(pairs["z"].isna(), "skipped", "ok"),
             ld=np.where(pairs["has_own_ld"], "models", "reference"),
             eqtl=SUPPORT_NAMES[pairs["eqtl"].to_numpy(int)],

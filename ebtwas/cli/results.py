@@ -79,6 +79,9 @@ def associate(
     rsid_map: RsidMap = None,
     chain: ChainFile = None,
     gtf: Gtf = None,
+    groups: Annotated[
+        Path | None, typer.Option(help="Table of trait and gene, and maybe kind, for introns, isoforms or CpGs.")
+    ] = None,
     tissues: Tissues = None,
     min_coverage: MinCoverage = MIN_COVERAGE,
     min_r2: MinR2 = None,
@@ -98,7 +101,7 @@ def associate(
         from ebtwas import api
         from ebtwas.formats.outputs import output_folder
 
-        inputs = [*models, *gwas, *(reference or ()), covariance, rsid_map, chain, gtf]
+        inputs = [*models, *gwas, *(reference or ()), covariance, rsid_map, chain, gtf, groups]
         with output_folder(out, "associate", inputs) as folder:
             result = api.associate(
                 models,
@@ -121,6 +124,7 @@ def associate(
                 loci=not no_loci,
                 jobs=jobs,
                 scratch=folder,
+                groups=groups,
             )
             result._write_into(folder)
         log.say(f"associate: wrote the tables and report.html in {out}")
@@ -138,7 +142,7 @@ def associate(
 
     assert traits is not None
     trait = Trait(GwasInput([], Reading(columns, ignore_frequencies), chain), gwas_n, h2)
-    setup = Setup(reference or (), covariance, rsid_map, gtf, min_coverage, loci=not no_loci)
+    setup = Setup(reference or (), covariance, rsid_map, gtf, min_coverage, not no_loci, groups)
     choice = Choice(min_r2, max_pval, drop_failed, tissues or ())
     jobs = job_count(jobs)
     part = parse_shard(shard)

@@ -353,7 +353,8 @@ def test_export_replaces_only_its_own_earlier_output(simulated_run, tmp_path):
     for _ in range(2):
         ebtwas("export", simulated_run, "--format=predictdb", "--out", tmp_path / "db")
     (tmp_path / "db/notes.txt").write_text("mine")
-    assert "not an earlier" in refused("export", simulated_run, "--format=predictdb", "--out", tmp_path / "db")
+    ebtwas("export", simulated_run, "--format=predictdb", "--out", tmp_path / "db")
+    assert "not an earlier" in refused("export", simulated_run, "--format=fusion", "--out", tmp_path / "db")
     assert "part of the run" in refused("export", simulated_run, "--out", simulated_run / "weights.parquet")
     (tmp_path / "here").mkdir()
     shell(COMMAND, "export", simulated_run, "--format=predictdb", "--out", ".", cwd=tmp_path / "here")
