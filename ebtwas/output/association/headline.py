@@ -62,6 +62,10 @@ def _causes(genes: pd.DataFrame, mapped: MappedLoci, most: int) -> list[str]:
     if len(likely) == 0:
         return [mapped.summary]
     columns = ["pip", "locus", "best_tissue", "best_z", "pval"] + ["caution"] * bool(likely["caution"].any())
+    if likely["coloc_h4"].notna().any():
+        columns.insert(1, "coloc_h4")
+    if (likely["best_trait"] != likely["gene_id"]).any():
+        columns.insert(columns.index("best_tissue"), "kind")
     return [
         "Likeliest causal genes by expression (pip is the probability):\n" + _listing(likely, columns),
         mapped.summary,

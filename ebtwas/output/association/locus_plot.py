@@ -25,9 +25,11 @@ from ebtwas.stats.association.significance import log_p_values
 LEFT, RIGHT = 62, 740
 GWAS_TOP, GWAS_BOTTOM = 72, 262
 GENES_TOP, ROW_HEIGHT, LETTER_WIDTH = 300, 25, 6.6
+EQTL_HEIGHT = 70
 FOOT = 24  # for the caption
 GRID = 1.5  # Points closer than this are drawn once.
 GENOME_WIDE = -np.log10(5e-8)
+SHOWN_DECADES = 5  # A run keeps no Bayes factors that are further below the best.
 LEAST_SPAN = 100_000  # bases
 MOST_NAMED = 50  # In a dense genome, the unlikely genes beyond the nearest so many have only their body and strand.
 
@@ -50,9 +52,11 @@ def locus_svg(association: Association, line: SignalLine) -> str:
     def down(height: Array | float) -> Any:
         return GWAS_BOTTOM - height / top * (GWAS_BOTTOM - GWAS_TOP)
 
+    eqtl = _eqtl_panel(association, locus, first, last)
+    genes_top = GENES_TOP + (EQTL_HEIGHT + 2 * ROW_HEIGHT if eqtl else 0)
     genes = _shown_genes(mapped, locus, first, last)
-    marks = _gene_marks(genes, across(genes["start"].to_numpy()), across(genes["end"].to_numpy()))
-    bottom = max((mark["y"] + ROW_HEIGHT for mark in marks), default=GENES_TOP - 10)
+    marks = _gene_marks(genes, across(genes["start"].to_numpy()), across(genes["end"].to_numpy()), genes_top)
+    bottom = max((mark["y"] + ROW_HEIGHT for mark in marks), default=genes_top - 10)
     x, linked = across(pos), conditioned.is_linked if conditioned else np.zeros(len(pos), bool)
     values = {
         "line": line,
@@ -64,13 +68,41 @@ def locus_svg(association: Association, line: SignalLine) -> str:
         "threshold": down(GENOME_WIDE),
         "x_ticks": [(across(tick * 1e6), f"{tick:g}") for tick in _ticks(first / 1e6, last / 1e6)],
         "y_ticks": [(down(tick), f"{tick:g}") for tick in _ticks(0, top)],
+        "eqtl": eqtl,
         "genes": marks,
         "has_bodies": genes["is_annotated"].any(),
         "box": {"left": LEFT, "right": RIGHT, "top": GWAS_TOP, "bottom": GWAS_BOTTOM},
-        "track": {"top": min(GENES_TOP - 6, bottom), "bottom": bottom},
+        "track": {"top": min(genes_top - 6, bottom), "bottom": bottom},
         "height": bottom + FOOT,
     }
     return render("locus.svg", values)
+
+
+def _eqtl_panel(association: Association, locus: Locus, first: int, last: int) -> dict[str, Any] | None:
+    """The eQTL of the likeliest gene that colocalises, or else of the likeliest gene that has one."""
+    mapped = association.mapped
+    assert mapped is not None
+    eqtls = mapped.coloc.by_gene[mapped.coloc.by_gene["locus"] == locus.number].set_index("gene")
+    if eqtls.empty:
+        return None
+    genes = mapped.candidates[(mapped.candidates["locus"] == locus.number) & mapped.candidates["coloc_h4"].notna()]
+    genes = genes[(genes["probability"] >= LEAST_NAMED) | (genes["coloc_h4"] > 0.5)]
+    if genes.empty:
+        return None
+    gene = genes.iloc[(genes["coloc_h4"] > 0.5).argmax()]
+    pos, lbf = eqtls.at[gene["gene"], "eqtl"]
+    height = lbf / np.log(10)
+    low, high = max(height.max() - SHOWN_DECADES, 0), max(height.max(), 1)
+    is_shown = (pos >= first) & (pos <= last) & (height >= low)
+    x = LEFT + (pos[is_shown] - first) / (last - first) * (RIGHT - LEFT)
+    top = GENES_TOP + ROW_HEIGHT
+    return {
+        "title": f"an eQTL of {_label(gene['gene_name'])}, with H4 = {gene['coloc_h4']:.2f}",
+        "dots": _dots(x, top + (high - height[is_shown]) / (high - low) * EQTL_HEIGHT),
+        "ticks": [(top, f"{high:.0f}"), (top + EQTL_HEIGHT, f"{low:.0f}")],
+        "top": top,
+        "bottom": top + EQTL_HEIGHT,
+    }
 
 
 def _conditioned(locus: Locus) -> Conditioned | None:
@@ -126,7 +158,7 @@ def _dots(x: Array, y: Array) -> str:
     return "".join(f"M{across:g} {down:g}h0" for across, down in points.tolist())
 
 
-def _gene_marks(genes: pd.DataFrame, starts: Array, ends: Array) -> list[dict[str, Any]]:
+def _gene_marks(genes: pd.DataFrame, starts: Array, ends: Array, top: int) -> list[dict[str, Any]]:
     """Each gene takes the first row with room for its body and its name."""
     rows: list[list[tuple[float, float]]] = []
     marks: list[dict[str, Any]] = []
@@ -142,7 +174,7 @@ def _gene_marks(genes: pd.DataFrame, starts: Array, ends: Array) -> list[dict[st
         if row == len(rows):
             rows.append([])
         rows[row].append((left, right))
-        mark = {"left": start, "width": max(end - start, 1.5), "y": GENES_TOP + ROW_HEIGHT * row, "label_x": middle}
+        mark = {"left": start, "width": max(end - start, 1.5), "y": top + ROW_HEIGHT * row, "label_x": middle}
         kind = {"is_first": is_likely and not marks, "is_likely": is_likely, "is_tested": gene.model == TESTED}
         marks.append(mark | kind | {"label": label})
     return marks

@@ -7,6 +7,7 @@ import pandas as pd
 from ebtwas.association.loci.locus import GENE_SET, NO_GENE, ONE_GENE, Locus
 from ebtwas.association.loci.ranking import LEAST_NAMED, TESTED
 from ebtwas.association.result import Association
+from ebtwas.formats.tables.groups import EXPRESSION, OTHER
 from ebtwas.output.association.tables import p_text
 
 NAMED_GENES = 3
@@ -20,9 +21,13 @@ LEGEND = (
 class SignalLine(NamedTuple):
     locus: Locus
     pval: str
-    genes: str
+    named: list[tuple[str, float]]  # the likeliest genes in words, each with its H4
     expression: str  # what the tested expression says of it
     untested: str  # the likely genes that could not be tested
+
+    @property
+    def genes(self) -> str:
+        return ", ".join(text for text, _ in self.named) or "no gene nearby"
 
 
 def signal_lines(association: Association) -> list[SignalLine]:
@@ -34,15 +39,18 @@ def signal_lines(association: Association) -> list[SignalLine]:
     for locus in sorted(mapped.loci, key=lambda locus: -abs(locus.lead.z)):
         genes = by_locus.get(locus.number, mapped.candidates.head(0))
         likely = genes.head(max((genes["probability"] >= LEAST_NAMED).sum(), 1))
-        named = ", ".join(map(_gene_text, likely.head(NAMED_GENES).itertuples()))
+        named = [(_gene_text(association, gene), gene.coloc_h4) for gene in likely.head(NAMED_GENES).itertuples()]
         untested = ", ".join(likely["gene_name"][likely["model"] != TESTED])
         expression = _expression_text(association, locus)
-        lines.append(SignalLine(locus, p_text(locus.lead.log_p, 2), named or "no gene nearby", expression, untested))
+        lines.append(SignalLine(locus, p_text(locus.lead.log_p, 2), named, expression, untested))
     return lines
 
 
-def _gene_text(gene: pd.Series) -> str:
+def _gene_text(association: Association, gene: pd.Series) -> str:
     has_direction = gene.via_expression >= max(LEAST_VIA_EXPRESSION, gene.probability / 2)
+    if has_direction:  # More of one intron is no more of its gene.
+        tested = association.genes.loc[gene.gene]
+        has_direction = tested["has_direction"] and tested["kind"] == EXPRESSION
     direction = f" ({'+' if gene.z > 0 else '-'})" if has_direction else ""
     return f"{gene.gene_name} {gene.probability:.2f}{direction}"
 
@@ -51,10 +59,12 @@ def _expression_text(association: Association, locus: Locus) -> str:
     if not locus.is_fine_mapped:
         return "by distance alone: the panel cannot resolve this peak"
     names = [association.genes.at[cause.gene, "gene_name"] for cause in locus.genes]
+    kinds = [association.genes.at[cause.gene, "kind"].replace(OTHER, "traits") for cause in locus.genes]
     if locus.verdict == ONE_GENE:
-        text = f"through the expression of {names[0]}"
+        text = f"through the {kinds[0]} of {names[0]}"
     elif locus.verdict == GENE_SET:
-        text = f"through the expression of one of {', '.join(names[:NAMED_GENES])}"
+        either = " or ".join(dict.fromkeys(kinds[:NAMED_GENES]))
+        text = f"through the {either} of one of {', '.join(names[:NAMED_GENES])}"
     elif locus.unweighed:
         unweighed = association.genes.loc[locus.unweighed]
         z_scores = ", ".join(f"{gene.gene_name} has z = {gene.best_z:+.1f}" for gene in unweighed.itertuples())
@@ -62,5 +72,5 @@ def _expression_text(association: Association, locus: Locus) -> str:
     elif locus.verdict == NO_GENE or not names:
         text = "not explained by the tested expression"
     else:
-        text = f"may be through the expression of {names[0]}"
+        text = f"may be through the {kinds[0]} of {names[0]}"
     return text + "; LD fits badly" * locus.fits_badly + "; MHC" * locus.is_mhc

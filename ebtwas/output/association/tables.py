@@ -10,7 +10,7 @@ from ebtwas.association.result import Association, with_p_values
 
 WRITTEN_ROWS = 100_000  # at a time, so that the text of millions of pairs is never held at once
 P_DIGITS = 6  # in the files: enough to rank genes by, and still short
-DECIMALS = {"pip": 6, "eqtl_z": 2}
+DECIMALS = {"pip": 6, "eqtl_z": 2, "coloc_h3": 6, "coloc_h4": 6}
 LEAST_FLOAT_LOG = -700  # Floats lose digits below about exp(-708).
 AS_TSV = {"sep": "\t", "index": False, "na_rep": "NA"}
 

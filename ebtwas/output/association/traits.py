@@ -11,12 +11,13 @@ from ebtwas.association.inputs import LABEL, Heritability, Setup, Trait
 from ebtwas.errors import InputError, counted, examples
 from ebtwas.formats.atomic import locked, write_text
 from ebtwas.formats.genotypes.sources import open_genotypes
-from ebtwas.formats.names import file_names
+from ebtwas.formats.names import companion, file_names
 from ebtwas.formats.outputs import is_whole, output_folder, require_replaceable, require_writable
 from ebtwas.formats.programs.fusion_models import listed_files
 from ebtwas.formats.programs.predictdb_models import find_covariance
 from ebtwas.formats.tables.numbers import NumberReader, is_missing, refuse_thousands_mark
 from ebtwas.formats.tables.table import Delimited, label
+from ebtwas.models.companions import ABOUT_FILE, MODELS_FILE
 from ebtwas.models.interface import Choice, Models
 from ebtwas.models.opening import published_files
 from ebtwas.output.association.comparing import OUTCOME, SUMMARY_FILES, compare_traits, describe, read_outcome
@@ -121,6 +122,8 @@ def stamps(paths: Sequence[Path | None]) -> list[object]:
 def _model_files(path: Path, covariance: Path | None) -> list[Path | None]:
     """All that is read of these models. A run's pages and plots come and go without a change to them."""
     files: list[Path | None] = [path, *sorted(path.glob("*.parquet"))]
+    if path.is_file():
+        files += [companion(path, MODELS_FILE), companion(path, ABOUT_FILE)]
     for file in published_files(path):
         files += [file, *listed_files(file)] if file.suffix == ".pos" else [file, find_covariance(file, covariance)]
     return files
@@ -130,7 +133,8 @@ def recipe_of(models: Sequence[Path], method: str | None, choice: Choice, setup:
     files = [file for path in models for file in _model_files(path, setup.covariance)]
     if setup.reference:
         files += [path for genotypes in open_genotypes(setup.reference) for path in genotypes.files]
-    return hash_of([stamps([*files, setup.rsid_map, setup.gtf]), method, repr(choice), setup.min_coverage, setup.loci])
+    files += [setup.rsid_map, setup.gtf, setup.groups]
+    return hash_of([stamps(files), method, repr(choice), setup.min_coverage, setup.loci])
 
 
 def associate_traits(models: Models, batch: Batch, setup: Setup, shard: Shard | None, jobs: int) -> tuple[str, str]:
