@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebtwas.arrays import Array
-from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.formats.genotypes.calls import dosages, unpack
 from ebtwas.stats.association.significance import adjusted
 from ebtwas.stats.eqtl import SnpTests, gene_p_values, snp_tests
 from ebtwas.stats.finemap.sharing import SIGNIFICANT_LFSR
@@ -66,10 +66,11 @@ class GeneEqtls:
         return lead, [int(at) for at in np.argsort(-t_squared[:, lead], kind="stable") if t_squared[at, lead] >= 0]
 
     def by_genotype(self, snp: int) -> tuple[Array, Array]:
-        """Each donor's dosage, and tissues x donors of expression net of covariates, or NaN."""
+        """Each donor's dosage, and tissues x donors of expression net of covariates. What is missing is NaN."""
         data = self.loaded.data
         assert isinstance(data, Training)
         dosage = dosages(self.calls.take([snp]), data.y.shape[1])[:, 0]
+        dosage[unpack(self.calls["calls"].take([snp]), len(dosage))[0] < 0] = np.nan
         return dosage, np.where(data.design.train, data.y, np.nan)
 
     def egenes(self) -> list[dict[str, Any]]:
@@ -100,6 +101,7 @@ class GeneEqtls:
         donors = self.loaded.data.design.train.astype(np.float32)
         sizes = donors.sum(axis=1, keepdims=True)
         af = donors @ shares / np.maximum(sizes, 1)
+        shares[unpack(self.calls["calls"], len(shares)).T < 0] = np.nan  # A missing call carries no allele.
         carriers = np.where(af <= 0.5, donors @ (shares > 0.25), donors @ (shares < 0.75))
         for tissue in self.tissues:
             snps = np.flatnonzero(~np.isnan(self.tests.slope[tissue]))

@@ -67,6 +67,7 @@ class _Usable:
     swapped: Array  # whether the cohort's ALT is the weights' REF
     weights: Array  # tissues x rows, per whole genotype, so that haploid calls are coded as in training
     coverage: Array
+    offset: Array  # by tissue. It keeps the mean of moved weights where that of the trained ones was.
 
 
 @contextmanager
@@ -115,7 +116,7 @@ def _as_trained(harmonised: Harmonised) -> Iterator[_Usable]:
         found = model.variants[is_found]
         rows, swapped = harmonised.rows[found], harmonised.swapped[found]
         weights, unknown = model.weights[:, is_found] * ploidy[found], np.full(len(model.tissues), np.nan)
-        yield _Usable(model, is_found, sd[model.variants], rows, swapped, weights, unknown)
+        yield _Usable(model, is_found, sd[model.variants], rows, swapped, weights, unknown, np.zeros(len(unknown)))
 
 
 def _on_proxies(ld: Harmonised, nearby: Array, panel: Panel, min_overlap: float, jobs: int) -> Iterator[_Usable]:
@@ -130,6 +131,7 @@ def _on_proxies(ld: Harmonised, nearby: Array, panel: Panel, min_overlap: float,
     is_present = np.full(len(ld.panel), np.nan)
     is_present[nearby[match.usable]] = 0
     sd, ploidy = genotype_sd(ld.models.sites), ld.models.sites["ploidy"].to_numpy()
+    af = ld.panel.sites.af.astype(float)
     for gene in over_genes("predict", ld, is_present, _on_panel_rows, jobs, with_phi=False):
         model, at = gene.model, np.searchsorted(nearby, gene.rows)
         is_found = own.usable[model.variants]
@@ -139,7 +141,14 @@ def _on_proxies(ld: Harmonised, nearby: Array, panel: Panel, min_overlap: float,
         usual_ploidy = ploidy[model.variants].max()
         weights = np.hstack([gene.weights * usual_ploidy, model.weights[:, is_kept] * ploidy[kept]])
         rows, swapped = np.r_[match.rows[at], own.rows[kept]], np.r_[match.swapped[at], own.swapped[kept]]
-        yield _Usable(model, is_found, sd[model.variants], rows, swapped, weights, gene.coverage)
+        in_panel = ld.rows[model.variants] >= 0
+        variances = np.square(model.weights * sd[model.variants])
+        kept_share = variances @ is_kept / np.maximum(variances @ ~in_panel, 1e-300)
+        coverage = gene.coverage + gene.unknown_share * kept_share
+        placed = model.variants[in_panel]
+        trained_af = np.where(ld.swapped[placed], 1 - af[ld.rows[placed]], af[ld.rows[placed]])
+        offset = (model.weights[:, in_panel] @ trained_af - gene.weights @ af[gene.rows]) * usual_ploidy
+        yield _Usable(model, is_found, sd[model.variants], rows, swapped, weights, coverage, offset)
 
 
 def _match(sites: pa.Table, panel: Panel) -> Match:
@@ -160,14 +169,19 @@ def _predictions(genes: Iterator[_Usable], panel: Panel, *, has_proxies: bool) -
         shares = np.where(gene.swapped, 1 - shares, shares)
         for at, (tissue, trained) in enumerate(zip(model.tissues, model.weights, strict=True)):
             size = np.abs(trained) * gene.sd
-            values = shares @ gene.weights[at] if gene.weights[at].any() else None
+            values = shares @ gene.weights[at] + gene.offset[at] if gene.weights[at].any() else None
             n_lost += values is None
             counts = int(np.count_nonzero(trained)), int(np.count_nonzero(trained[gene.is_found]))
             share = size[gene.is_found].sum() / size.sum()
-            shares_found.append(share)
+            shares_found.append(gene.coverage[at] if has_proxies else share)
             yield Prediction(model.gene_id, tissue, *counts, share, values, model.performance[at], gene.coverage[at])
     log.say_counts("predict", {"gene-tissue models have no variant in the cohort, and no prediction": n_lost})
-    if not has_proxies and np.mean(shares_found) < LEAST_FOUND:
+    if has_proxies and np.mean(shares_found) < LEAST_FOUND:
+        log.warn(
+            f"Even with proxies, the average model keeps a coverage of only {np.mean(shares_found):.2f}. The LD's "
+            "panel must have the models' SNPs, as a sequenced one or the run's own does."
+        )
+    elif np.mean(shares_found) < LEAST_FOUND:
         log.warn(
             f"The cohort has only {np.mean(shares_found):.0%} of the average model's weight, so its predictions are "
             "poor. Give --proxies, which moves the rest to SNPs that it has."

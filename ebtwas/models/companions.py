@@ -1,11 +1,14 @@
 """The two files that `export` writes beside a table of weights: the list of its models, and what it says of itself."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ebtwas.errors import InputError
 from ebtwas.formats.names import companion
 from ebtwas.formats.tables.columns import read_columns
 from ebtwas.formats.tables.table import Table, label
@@ -32,5 +35,17 @@ def read_model_list(weights: Path, method: str) -> pd.DataFrame:
 
 
 def read_about(weights: Path) -> dict[str, Any]:
-    path = companion(weights, ABOUT_FILE)
-    return read_json(path) if path.is_file() else {}
+    return _read_if_ours(companion(weights, ABOUT_FILE))
+
+
+def about_of_folder(files: Sequence[Path]) -> dict[str, Any]:
+    """If these are the PredictDB or FUSION files of one export."""
+    is_one_export = len({file.parent for file in files}) == 1 and all(file.suffix in (".db", ".pos") for file in files)
+    return _read_if_ours(files[0].with_name(ABOUT_FILE)) if is_one_export else {}
+
+
+def _read_if_ours(path: Path) -> dict[str, Any]:
+    with suppress(InputError, OSError):
+        if "exported_by" in (about := read_json(path)):
+            return about
+    return {}

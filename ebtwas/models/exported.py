@@ -18,7 +18,7 @@ from ebtwas.formats.tables.columns import Chunk, read_columns
 from ebtwas.formats.tables.table import Table, label
 from ebtwas.models.companions import read_about, read_model_list
 from ebtwas.models.identities import one_spelling_a_variant
-from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models
+from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models, warn_of_failures
 from ebtwas.variants.indexing import coded, numbered, runs
 from ebtwas.variants.trimming import trimmed
 
@@ -102,7 +102,7 @@ class ExportedModels(Models):
             return n_snps > 0
         if listed["r2"].isna().all():
             raise InputError(
-                f"{self.path} has no scores beside it to choose models by. Give the thresholds to `ebtwas export`."
+                f"{self.path} has no scores beside it to choose models by. Export it from a cross-validated run."
             )
         r2, pval = (self._performance[:, :, PERFORMANCE.index(name)] for name in ("r2", "pval"))
         passes = choice.passes(r2, pval, self._failed)
@@ -166,6 +166,9 @@ class ExportedModels(Models):
     def describe(self, label: str) -> None:
         if np.isnan(self._performance).all():
             log.say(f"{label}: these weights come without scores, so nothing says which models predict")
+        is_used = np.zeros(self._failed.shape, bool)
+        is_used[self._rows.gene, self._rows.tissue] = True
+        warn_of_failures(is_used, self._failed)
         if self.caveat:
             log.warn(self.caveat)
 

@@ -40,8 +40,8 @@ def with_ld(
         panel = models.training_panel()
         if panel is None:
             raise InputError(
-                f"{models.path} holds no LD, nor training data to take it from. Give --reference: genotypes of the "
-                "GWAS's ancestry, such as a 1000 Genomes panel."
+                f"{models.path} holds no LD of whole regions, nor training data to take it from. Give --reference: "
+                "genotypes of the same ancestry, such as a 1000 Genomes panel."
             )
         match = match_alleles(panel.genome.sites(models.sites), panel.sites)
         yield Harmonised(models, panel, match.found, match.swapped)  # The strand is our own, so every match is usable.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.names import match_ids
@@ -172,6 +173,15 @@ def gene_models(
             z = np.zeros(weights.shape, np.float32)
             z[row, column] = marginal_z[start:stop]
         yield GeneModel(genes[gene[start]], [tissues[at] for at in with_model], variants, weights, scores, z)
+
+
+def warn_of_failures(is_used: Array, failed: Array) -> None:
+    """Both are genes x tissues."""
+    if n_failed := (is_used & failed).sum():
+        log.warn(
+            f"{n_failed:,} of {is_used.sum():,} gene-tissue models ({n_failed / is_used.sum():.0%}) failed "
+            "cross-validation: they predicted no better than no SNPs. --drop-failed leaves them out."
+        )
 
 
 def genotype_sd(sites: pa.Table) -> Array:

@@ -56,6 +56,7 @@ class Proxied:
     n_absent: Array  # of each tissue's trained SNPs
     origin: Array  # the rows of the trained SNPs
     absent_share: Array  # of the variance of each tissue's SNPs in the panel, were they independent
+    unknown_share: Array  # of each tissue's variance, that of the SNPs which the panel lacks
     context: Any = None
 
 
@@ -64,6 +65,7 @@ def _to_proxies(region: RegionLd, gene: PanelGene) -> Proxied:
     variance = (dosage @ gene.weights.T).var(axis=0)
     # Nothing is known of the LD of a SNP that the panel lacks, so it counts as lost on its own.
     coverage = variance / np.maximum(variance + gene.unknown_variance, 1e-300)
+    unknown_share = 1 - coverage
     absent = ~region.present[gene.rows]
     n_absent = gene.n_unknown + np.count_nonzero(gene.weights[:, absent], axis=1)
     rows, weights = gene.rows, gene.weights
@@ -72,7 +74,7 @@ def _to_proxies(region: RegionLd, gene: PanelGene) -> Proxied:
         coverage = coverage * r2 * weights.any(axis=1)
     by_snp = gene.weights**2 * dosage.var(axis=0)
     absent_share = by_snp @ absent / np.maximum(by_snp.sum(axis=1), 1e-300)
-    return Proxied(gene.model, rows, weights, coverage, n_absent, gene.rows, absent_share, gene.context)
+    return Proxied(gene.model, rows, weights, coverage, n_absent, gene.rows, absent_share, unknown_share, gene.context)
 
 
 def _on_proxies(region: RegionLd, gene: PanelGene, dosage: Array, absent: Array) -> tuple[Array, Array, Array]:

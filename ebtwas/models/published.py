@@ -19,6 +19,7 @@ from ebtwas.formats.programs.fusion_models import listed_files
 from ebtwas.formats.programs.predictdb_models import find_covariance
 from ebtwas.formats.programs.published import PublishedTissue
 from ebtwas.models.builds import onto_build, panel_sd
+from ebtwas.models.companions import about_of_folder
 from ebtwas.models.covariances import SnpCovariances
 from ebtwas.models.fine_mapped import FineMapped
 from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models, genotype_sd
@@ -44,6 +45,7 @@ class PublishedModels(Models):
         self.validation = {source.name: source.validation for source in sources if source.validation}
         self._renamed = [source.renamed for source in sources]
         self.fine_mapped = _fine_mapped(sources)
+        self.about = about_of_folder([source.path for source in sources])
         self._files = [source.path for source in sources]
         self.may_have_covariances = all(source.program == "PredictDB" for source in sources)
         self._is_per_sd = np.array([source.is_per_sd for source in sources])

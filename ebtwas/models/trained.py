@@ -15,7 +15,7 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.models.fine_mapped import FineMapped
-from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models
+from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene_models, warn_of_failures
 from ebtwas.stats.association.significance import adjusted
 from ebtwas.store.ingested import gene_symbols
 from ebtwas.store.parquet import open_table, read_table
@@ -230,10 +230,6 @@ class RunModels(Models):
             )
         if not self.is_scored:
             log.say(f"{label}: {self.method} was not cross-validated, so nothing says which models predict")
-        elif n_failed := (kept & self._scores.failed).sum():
-            log.warn(
-                f"{n_failed:,} of {kept.sum():,} gene-tissue models ({n_failed / kept.sum():.0%}) failed "
-                "cross-validation: they predicted no better than no SNPs. --drop-failed leaves them out."
-            )
+        warn_of_failures(kept, self._scores.failed)
         if self.caveat:
             log.warn(self.caveat)

@@ -17,6 +17,8 @@ from ebtwas.settings import Settings
 from ebtwas.stats.design import covariate_basis
 from ebtwas.stats.training import MIN_DOF
 
+IGNORED = "covariate columns are constant or collinear, and ignored"
+
 
 @dataclass(frozen=True)
 class Tissue:
@@ -93,7 +95,7 @@ def join_tissue(
         values, names, n_missing = covariates.encode([rows[donor] for donor in donors])
         counts["missing covariate values got the mean, or a level of their own"] = n_missing
         rank = len(covariate_basis(values)) - 1  # The basis includes the intercept.
-        counts["covariate columns are constant or collinear, and ignored"] = values.shape[1] - rank
+        counts[IGNORED] = values.shape[1] - rank
     spellings = finder.names([file.samples[columns[donor]] for donor in donors])
     counts["IDs matched only after ignoring case, punctuation or leading zeros"] = len(set(spellings) - set(donors))
     places = [columns[donor] for donor in donors]

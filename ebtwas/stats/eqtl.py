@@ -10,7 +10,7 @@ from ebtwas.stats.finemap.prior import distance_prior
 from ebtwas.stats.linear_algebra import unit_rows
 from ebtwas.stats.marginals import Marginals
 from ebtwas.stats.quality.normalisation import inverse_normal
-from ebtwas.stats.selection import MAX_R2
+from ebtwas.stats.selection import MAX_R2, z_from_correlation
 from ebtwas.stats.training import Data, unit_products
 from ebtwas.stats.window_test import LEAST_P, z_of
 
@@ -53,7 +53,7 @@ def gene_p_values(data: Data) -> Array:
     Expression is ranked first, so that a few extreme donors cannot pass for an eQTL.
     """
     if isinstance(data, Marginals):
-        z = data.z
+        z = z_from_correlation(data.correlations.astype(float), data.design.dof[:, None] - 1)
     else:
         scores = unit_rows(np.nan_to_num(inverse_normal(np.where(data.design.train, data.y, np.nan))))
         # They are not scaled again. Where one donor dwarfs all others, little else is left after the covariates.

@@ -118,8 +118,13 @@ def test_proxies_recover_what_a_sparse_cohort_loses(simulated, simulated_run, tm
     assert not warns
     np.testing.assert_allclose(predict(simulated / "genotypes.vcf.gz", "--proxies")[0], full, atol=1e-8)
     # A panel that lacks SNPs costs nothing where the cohort has them.
-    with_panel, _ = predict(simulated / "genotypes.vcf.gz", "--proxies", "--reference", sparse)
+    rows = [line.split("\t", 9) for line in sparse.read_text().splitlines(True)]
+    turned = str.maketrans("01", "10")
+    swapped = [x if x[0][0] == "#" else [*x[:3], x[4], x[3], *x[5:9], x[9].translate(turned)] for x in rows]
+    (panel := tmp_path / "panel.vcf").write_text("".join(map("\t".join, swapped)))
+    with_panel, _ = predict(simulated / "genotypes.vcf.gz", "--proxies", "--reference", panel)
     np.testing.assert_allclose(with_panel, full, atol=1e-8)
+    assert (pd.read_csv(tmp_path / "p.coverage.tsv", sep="\t").coverage == 1).all()
     plain, warns = predict(sparse)
     moved, still_warns = predict(sparse, "--proxies")
     assert warns and not still_warns and mean_r2(moved) > mean_r2(plain) + 0.1

@@ -19,12 +19,14 @@ SAMPLED_IDS = 1000
 def describe_export(models: Models, genome_build: str | None, *, is_on_own_positions: bool) -> dict[str, Any]:
     """Published models may move to the build of a reference, of which their own IDs say nothing."""
     run = models.run
-    build = genome_build or (run and (run.facts("genotypes") or {}).get("genome_build"))
-    if not build and is_on_own_positions:
-        build = build_of_ids(models.sites["variant_id"].slice(0, SAMPLED_IDS).to_pylist())
+    shown = (run.facts("genotypes") or {}).get("genome_build") if run else None
+    if not shown and is_on_own_positions:
+        shown = models.about.get("genome_build") or build_of_ids(models.sites["variant_id"][:SAMPLED_IDS].to_pylist())
+    if genome_build and shown not in (None, UNKNOWN, genome_build):
+        log.warn(f"The genome build is recorded as {genome_build}, but the variants show {shown}.")
     about = {
         "exported_by": f"ebtwas {__version__}",
-        "genome_build": build or models.about.get("genome_build", UNKNOWN),
+        "genome_build": genome_build or shown or UNKNOWN,
         "method": models.method,
         "n_samples": _sample_sizes(models),
         "validation": dict(models.validation),

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ebtwas.errors import counted
+from ebtwas.prepare.donors import IGNORED
 from ebtwas.prepare.expression import FACTORS
 from ebtwas.settings import Settings
 from ebtwas.stats.methods import METHODS
@@ -75,7 +76,7 @@ def _expression(settings: Settings, facts: Mapping[str, Any]) -> str:
         steps.append("filtered to genes with 6 reads in a fifth of the samples, scaled by TMM")
     if settings.counts or settings.inverse_normal:
         steps.append("rank-normalised")
-    counts = [tissue["n_covariates"] for tissue in facts.get("tissues", ())]
+    counts = [tissue["n_covariates"] - tissue["counts"].get(IGNORED, 0) for tissue in facts.get("tissues", ())]
     if any(counts):
         added = [f"{settings.genotype_pcs} genotype PCs"] * bool(settings.genotype_pcs)
         if any(factors := [tissue["counts"].get(FACTORS, 0) for tissue in facts["tissues"]]):
