@@ -8,14 +8,14 @@ import pyarrow as pa
 from ebtwas.arrays import Array
 from ebtwas.errors import counted
 from ebtwas.formats.genotypes.calls import dosages
-from ebtwas.stats.linear_algebra import unit_rows
+from ebtwas.formats.genotypes.packing import write_unit_rows
 from ebtwas.stats.sampling import ordering_snps, sample_donors
 from ebtwas.variants.indexing import near
 from ebtwas.variants.panel import Panel
 
 LD_DISTANCE = 500_000  # bases. An LD score sums r^2 this far, since weak LD counts in it too.
 LD_DONORS = 2500  # enough to choose proxies and sum LD; variances use all donors
-UNPACKED_VARIANTS = 256  # at a time, so that the calls of all donors are never held as floats
+LARGE_GAP = 100  # rows
 HUMAN_AUTOSOMES = 22
 
 
@@ -56,11 +56,16 @@ class RegionLd:
         """A new `unit`, below so many rows that are left for the caller to fill."""
         n_donors = self.panel.n_donors
         whole = np.empty((n_spare + len(self.z), len(np.arange(n_donors)[self.ld_donors])), np.float32)
-        unit = whole[n_spare:]
-        for start in range(0, len(unit), UNPACKED_VARIANTS):
-            dosage = dosages(self.variants.slice(start, UNPACKED_VARIANTS), n_donors, np.float32)
-            unit[start : start + UNPACKED_VARIANTS] = unit_rows(dosage.T[:, self.ld_donors])
+        write_unit_rows(self.variants, n_donors, self.ld_donors, whole[n_spare:])
         return whole
+
+    def correlations(self, vectors: Array, rows: Array) -> Array:
+        """Vectors x rows, from unit vectors over the donors of `unit`. Rows that lie close together are not copied."""
+        vectors = vectors.astype(np.float32, copy=False)
+        parts = [np.empty((len(vectors), 0), np.float32)]
+        for part in np.split(rows, np.flatnonzero(np.diff(rows) > LARGE_GAP) + 1) if len(rows) else ():
+            parts.append((vectors @ self.unit[part[0] : part[-1] + 1].T).take(part - part[0], axis=1))
+        return np.hstack(parts)
 
     def around(self, rows: Array, distance: int) -> Array:
         return near(self.panel.sites.locus, self.panel.sites.locus[rows], distance)

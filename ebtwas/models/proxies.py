@@ -110,7 +110,7 @@ def phi(region: RegionLd, gene: Proxied) -> Array:
     nearby = region.around(gene.origin, LD_DISTANCE)
     common = nearby[region.panel.is_common[nearby]]
     predictors = unit_rows(gene.weights @ region.dosage(gene.rows)[region.ld_donors].T)
-    return ld_scores(predictors, region.unit[common]) / max(region.panel.n_common, 1)
+    return ld_scores(region.correlations(predictors, common), predictors.shape[1]) / max(region.panel.n_common, 1)
 
 
 def over_genes(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.association.predictors import Predictors
-from ebtwas.ld.region_ld import LD_DISTANCE, LD_DONORS, UNPACKED_VARIANTS, RegionLd
+from ebtwas.ld.region_ld import LD_DISTANCE, LD_DONORS, RegionLd
 from ebtwas.ld.regions import Region
 from ebtwas.stats.association.causes import USUAL_RATES, Kind
 from ebtwas.stats.association.imputation import impute_z
@@ -20,6 +20,7 @@ SCORED_STEP = 3  # Rough LD scores will do here, so they are summed over every t
 LEAST_WEIGHT = 0.05  # of a model's largest. A variant with less does not extend the gene's reach.
 # A correlation's error leaves z^2 / donors of noise behind a signal. So many donors keep that to 4% of the GWAS's own.
 DONORS_PER_CHI_SQUARE = 25
+MOVED_ROWS = 256  # at a time, so that no second copy of the region is made
 MOST_CALLS = 500_000_000  # of a region: 2 GB
 
 
@@ -81,8 +82,8 @@ class RegionCandidates:
             size = np.abs(gene.weights)
             weighty = pos[at[(size >= LEAST_WEIGHT * size.max(axis=1, keepdims=True)).any(axis=0)]]
             spans.append(np.tile([[weighty.min()], [weighty.max()]], len(gene.pairs)))
-        for start in range(0, len(variants), UNPACKED_VARIANTS):
-            kept = variants[start : start + UNPACKED_VARIANTS]
+        for start in range(0, len(variants), MOVED_ROWS):
+            kept = variants[start : start + MOVED_ROWS]
             unit[start : start + len(kept)] = unit[kept]
         return Candidates(
             unit=whole[: self.n_pairs + len(variants)],

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebtwas.arrays import Array
-from ebtwas.compiled import compiled
+from ebtwas.compiled import compiled, vectorised
 from ebtwas.formats.genotypes.calls import FULL, SCHEMA, bytes_and_offsets, frequencies
 from ebtwas.formats.genotypes.vcf_records import FROM_FIELD, HALF_CALLS, MISSING_CALLS
 
@@ -94,6 +94,42 @@ def _unpack_centred(data: Array, offsets: Array, means: Array, out: Array) -> No
             for donor in range(len(row)):
                 n_alt = stored[donor // 4] >> 2 * (donor % 4) & 3
                 row[donor] = n_alt * HALF - mean if n_alt < 3 else 0
+
+
+def write_unit_rows(variants: pa.Table, n_donors: int, donors: Array | slice, out: Array) -> None:
+    """Write the dosages of these donors (variants x donors, float32), centred and at unit length.
+
+    A missing call gets the variant's mean over all donors, and a constant variant becomes zero.
+    """
+    some = np.empty(0, np.int64) if isinstance(donors, slice) else donors.astype(np.int64)
+    _unit_rows(*bytes_and_offsets(variants["calls"]), np.nan_to_num(variants["af"].to_numpy()), n_donors, some, out)
+
+
+@vectorised
+def _unit_rows(data: Array, offsets: Array, af: Array, n_donors: int, some: Array, out: Array) -> None:
+    whole = np.empty(n_donors + 3, np.float32)
+    for variant in range(len(af)):
+        row, stored, mean = out[variant], data[offsets[variant] : offsets[variant + 1]], np.float32(2 * af[variant])
+        if len(stored) == 2 * n_donors:
+            codes = stored.view(np.int16)
+            for donor in range(n_donors):
+                whole[donor] = np.float32(codes[donor]) / np.float32(HALF) if codes[donor] >= 0 else mean
+        else:
+            for at in range(len(stored)):
+                for part in range(4):
+                    n_alt = np.float32(np.int32(stored[at] >> 2 * part & 3))
+                    whole[4 * at + part] = n_alt if n_alt < 3 else mean
+        for at in range(len(some)):  # They are in order, so none is overwritten before it is read.
+            whole[at] = whole[some[at]]
+        first, total, square = whole[0], np.float32(0), np.float32(0)
+        for at in range(len(row)):
+            total += whole[at] - first
+        centre = first + total / np.float32(len(row))
+        for at in range(len(row)):
+            square += (whole[at] - centre) * (whole[at] - centre)
+        scale = np.float32(1) / np.sqrt(square) if square > 0 else np.float32(0)
+        for at in range(len(row)):
+            row[at] = (whole[at] - centre) * scale
 
 
 @compiled

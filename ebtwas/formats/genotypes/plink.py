@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError
 from ebtwas.formats.bgzf import damaged
 from ebtwas.formats.chromosomes import PAR_NAMES, chromosome_key, rules_out_plink_numbers
-from ebtwas.formats.files import read_lines
+from ebtwas.formats.files import first_bytes, read_lines
+from ebtwas.formats.genotypes import bed
 from ebtwas.formats.genotypes.conventions import imputation_r2, passes
+from ebtwas.formats.genotypes.dosage_batch import DosageBatch
 from ebtwas.formats.genotypes.index import Wanted
 from ebtwas.formats.genotypes.vcf_records import MULTI_ALLELIC, NO_ALT, RecordOptions
 from ebtwas.formats.tables.numbers import POSITION_DIGITS
@@ -23,12 +26,12 @@ from ebtwas.formats.tables.numbers import POSITION_DIGITS
 VARIANTS_PER_PIECE = 50_000  # Smaller pieces share the work more evenly, and each has a cost to start.
 MAX_PIECES = 16  # Each piece reads the variant file up to its own start.
 MAX_ALTS = 254  # the limit of .pgen
-BED_HEADER_BYTES = 3
 # The pseudo-autosomal regions of the human X lie outside these, in GRCh37 and in GRCh38.
 PAR1_END = 2_800_000
 PAR2_START = 154_500_000
+X_NAMES = ("23", "X", "chrX")
 PAR_NUMBER = "25"  # PLINK's code for those regions
-NEGATIVE = "records were dropped: a negative position, by which PLINK marks them to be skipped"
+BIM_BYTES = 30  # about those of a line
 BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 
 
@@ -50,6 +53,7 @@ class PlinkPart(NamedTuple):
     par_codes: tuple[str, ...]  # chromosome codes that stand for parts of X
     x_name: str
     wanted: Array | None  # the numbers of the variants to read, if not all
+    lines: bed.Lines | None = None  # of a plain .bim
 
 
 def read_sites(path: Path, only: Container[int] | None = None) -> Iterator[Site]:
@@ -101,6 +105,36 @@ class PlinkFiles:
         raise InputError(f"{self.path.with_suffix(suffixes[0])} does not exist. Put it beside {self.path.name}.")
 
     def pieces(self, wanted: Wanted | None) -> list[PlinkPart]:
+        is_bed = self.path.suffix == ".bed" and first_bytes(self.path, len(bed.MAGIC)) == bed.MAGIC
+        return (is_bed and self._plain_pieces(wanted)) or self._pieces_by_line(wanted)
+
+    def _plain_pieces(self, wanted: Wanted | None) -> list[PlinkPart]:
+        """There are none unless the whole .bim is plain."""
+        positions = np.concatenate([np.empty(0, int), *(wanted or {}).values()])
+        size = max(VARIANTS_PER_PIECE * BIM_BYTES, self._sites.stat().st_size // MAX_PIECES + 1)
+        parts = []
+        first_positions: dict[str, int] = {}
+        on_25 = [np.empty(0, int)]
+        total = 0
+        for lines, sites in bed.split_bim(self._sites, size):
+            if sites is None:
+                return []
+            encoded, pos = sites["chrom"].combine_chunks().dictionary_encode(), sites["pos"].to_numpy()
+            chrom, names = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+            firsts = np.flatnonzero(np.diff(np.maximum.accumulate(chrom), prepend=-1))
+            for name, at in zip(names, firsts, strict=True):
+                first_positions.setdefault(name, int(pos[at]))
+            if PAR_NUMBER in names:
+                on_25.append(pos[chrom == names.index(PAR_NUMBER)])
+            only = None if wanted is None else total + np.union1d(firsts, np.flatnonzero(np.isin(pos, positions)))
+            parts.append((total, total + len(sites), only, lines))
+            total += len(sites)
+        self._require_bed_size(total)
+        x_start = next((pos for name, pos in first_positions.items() if name in X_NAMES), None)
+        x = _parts_of_x(set(first_positions), _lie_like_par(np.concatenate(on_25), x_start))
+        return [PlinkPart(start, stop, total, False, *x, only, lines) for start, stop, only, lines in parts]
+
+    def _pieces_by_line(self, wanted: Wanted | None) -> list[PlinkPart]:
         wanted_positions = {pos for positions in (wanted or {}).values() for pos in positions.tolist()}
         max_alts = 1 if self.path.suffix == ".bed" else MAX_ALTS
         numbers = []  # of the variants at those positions, and of the first of each chromosome
@@ -115,7 +149,7 @@ class PlinkFiles:
             chromosomes.add(site.chrom)
             if site.chrom == PAR_NUMBER:
                 on_25.append(site.pos)
-            elif x_start is None and site.chrom in ("23", "X", "chrX"):
+            elif x_start is None and site.chrom in X_NAMES:
                 x_start = site.pos
             total += 1
             multi_allelic |= len(site.alts) > 1
@@ -134,7 +168,7 @@ class PlinkFiles:
         ]
 
     def _require_bed_size(self, total: int) -> None:
-        if self.path.stat().st_size != BED_HEADER_BYTES + total * math.ceil(len(self.samples) / 4):
+        if self.path.stat().st_size != len(bed.MAGIC) + total * math.ceil(len(self.samples) / 4):
             raise damaged(
                 self.path, f"its size does not fit the {total:,} variants and {len(self.samples):,} samples listed"
             )
@@ -149,9 +183,19 @@ class PlinkFiles:
         return pgenlib.PgenReader(bytes(self.path), len(self.samples), total, allele_idx_offsets=offsets)
 
     def read(self, piece: PlinkPart, reading: RecordOptions, counts: Counter[str]) -> Iterator[pa.Table]:
-        from ebtwas.formats.genotypes.dosage_batch import DosageBatch
+        if piece.lines is None:
+            return self._read_by_line(piece, reading, counts)
+        sites = bed.read_bim(self._sites, piece.lines)
+        sites = sites.append_column("number", pa.array(np.arange(piece.start, piece.stop)))
+        if piece.wanted is not None:
+            sites = sites.take(piece.wanted - piece.start)
+        if piece.par_codes:
+            is_par = pc.is_in(sites["chrom"], pa.array(piece.par_codes))
+            sites = sites.set_column(0, "chrom", pc.if_else(is_par, piece.x_name, sites["chrom"]))
+        return bed.read_calls(self.path, len(self.samples), sites, piece.x_name, reading, counts)
 
-        start, stop, total, multi_allelic, par_codes, x_name, only = piece
+    def _read_by_line(self, piece: PlinkPart, reading: RecordOptions, counts: Counter[str]) -> Iterator[pa.Table]:
+        start, stop, total, multi_allelic, par_codes, x_name, only, _ = piece
         numbers = range(start, stop) if only is None else set(only[(only >= start) & (only < stop)].tolist())
         hard = np.empty(len(self.samples), np.int8)
         dosage = np.empty(len(self.samples))
@@ -164,7 +208,7 @@ class PlinkFiles:
                 if batch.is_full or (chrom == x_name and batch.would_go_back(site.pos)):
                     yield batch.take()
                 if site.pos < 0:
-                    counts[NEGATIVE] += 1
+                    counts[bed.NEGATIVE] += 1
                     continue
                 if not site.alts and reading.keep_monomorphic:
                     reader.read(index, hard, 0)

@@ -97,7 +97,7 @@ def _fitted_gene(run: Run, gene: str) -> dict[str, Any]:
     named = [row for row in rows if row["gene_id"] in found]
     if not named:
         raise InputError(
-            f"{run.path} has no gene '{gene}'. Give a gene_id or gene_name of genes.parquet, such as {rows[0]['gene_id']}."
+            f"{run.path} has no gene '{gene}'. Give an ID or symbol of genes.parquet, such as {rows[0]['gene_id']}."
         )
     row = named[0]
     if row["status"] != "ok":

@@ -27,7 +27,7 @@ def local_ld_scores(rows: Array, pos: Array, variants: Array, variant_pos: Array
         group = order[start : start + SCORED_TOGETHER]
         first, last = np.searchsorted(variant_pos, [pos[group].min() - distance, pos[group].max() + distance + 1])
         is_near = np.abs(pos[group, None] - variant_pos[first:last]) <= distance
-        scores[group] = ld_scores(rows[group], variants[first:last], is_near)
+        scores[group] = ld_scores(rows[group] @ variants[first:last].T, rows.shape[1], is_near)
     return np.maximum(scores, 1)
 
 

@@ -19,14 +19,14 @@ def z_weights(weights: Array, sd: Array, variance: Array) -> Array:
     return weights * sd / np.sqrt(np.where(variance > 0, variance, np.nan))[:, None]
 
 
-def ld_scores(predictors: Array, variants: Array, counted: Array | bool = True) -> Array:
+def ld_scores(r: Array, n_donors: int, counted: Array | None = None) -> Array:
     """Each predictor's summed r^2 with the variants, less its sampling bias, and at least 0.
 
-    The arguments are predictors x donors and variants x donors, both with centred rows of unit length. `counted`
-    may mask the pairs of a predictor and a variant.
+    `r` has their correlations, as predictors x variants. `counted` may mask some of those.
     """
-    r2 = (predictors.astype(np.float32) @ variants.T) ** 2
-    return np.maximum((r2 - (1 - r2) / (predictors.shape[1] - 2)).sum(axis=1, dtype=float, where=counted), 0)
+    total = np.vecdot(r, r if counted is None else r * counted).astype(float)
+    count = r.shape[1] if counted is None else np.count_nonzero(counted, axis=1)
+    return np.maximum(total - (count - total) / (n_donors - 2), 0)
 
 
 def log_p_values(z: Array) -> Array:
