@@ -41,11 +41,15 @@ class RegionLd:
     def variants(self) -> pa.Table:
         return self.panel.read()
 
+    @cached_property
+    def _calls(self) -> pa.Table:
+        return self.panel.read(["calls", "af", "ploidy"])
+
     def dosage(self, rows: Array) -> Array:
         """Donors x rows."""
         if len(rows) == 0:
             return np.empty((self.panel.n_donors, 0))
-        return dosages(self.variants.take(rows), self.panel.n_donors)
+        return dosages(self._calls.take(rows), self.panel.n_donors)
 
     @cached_property
     def unit(self) -> Array:
@@ -56,16 +60,16 @@ class RegionLd:
         """A new `unit`, below so many rows that are left for the caller to fill."""
         n_donors = self.panel.n_donors
         whole = np.empty((n_spare + len(self.z), len(np.arange(n_donors)[self.ld_donors])), np.float32)
-        write_unit_rows(self.variants, n_donors, self.ld_donors, whole[n_spare:])
+        write_unit_rows(self._calls, n_donors, self.ld_donors, whole[n_spare:])
         return whole
 
     def correlations(self, vectors: Array, rows: Array) -> Array:
         """Vectors x rows, from unit vectors over the donors of `unit`. Rows that lie close together are not copied."""
         vectors = vectors.astype(np.float32, copy=False)
-        parts = [np.empty((len(vectors), 0), np.float32)]
+        parts = [np.empty((0, len(vectors)), np.float32)]
         for part in np.split(rows, np.flatnonzero(np.diff(rows) > LARGE_GAP) + 1) if len(rows) else ():
-            parts.append((vectors @ self.unit[part[0] : part[-1] + 1].T).take(part - part[0], axis=1))
-        return np.hstack(parts)
+            parts.append((self.unit[part[0] : part[-1] + 1] @ vectors.T)[part - part[0]])
+        return np.ascontiguousarray(np.vstack(parts).T)
 
     def around(self, rows: Array, distance: int) -> Array:
         return near(self.panel.sites.locus, self.panel.sites.locus[rows], distance)

@@ -16,7 +16,7 @@ from ebtwas.models.interface import GeneModel, genotype_sd
 from ebtwas.stats.association.proxies import find_proxies, ridges
 from ebtwas.stats.association.significance import ld_scores
 from ebtwas.stats.linear_algebra import unit_rows
-from ebtwas.variants.indexing import near
+from ebtwas.variants.indexing import near, union
 from ebtwas.workers import stream_tasks
 
 Result = TypeVar("Result")
@@ -88,11 +88,14 @@ def _on_proxies(region: RegionLd, gene: PanelGene, dosage: Array, absent: Array)
     absent_rows = gene.rows[absent]
     candidates = region.around(absent_rows, PROXY_DISTANCE)
     candidates = candidates[region.present[candidates]]
-    unit = region.unit[candidates]
     locus = region.panel.sites.locus
-    distance = np.abs(locus[candidates, None] - locus[absent_rows])
-    importance = np.abs(gene.weights * scale * centred.std(axis=0))[:, absent].max(axis=0)
-    proxies = find_proxies(lost * scale, unit, ridges(unit @ region.unit[absent_rows].T, distance, importance))
+    distance = np.abs(locus[absent_rows, None] - locus[candidates])
+    standardised = gene.weights[:, absent] * scale * centred[:, absent].std(axis=0)
+    importance = np.abs(standardised).max(axis=0)
+    correlation = region.correlations(region.unit[absent_rows], candidates)
+    # What is lost is a sum of the absent SNPs, and so are its products with the candidates.
+    products = (standardised * np.sqrt(len(centred))).astype(np.float32) @ correlation
+    proxies = find_proxies(lost * scale, region.unit, candidates, products, ridges(correlation, distance, importance))
     r = np.vecdot(unit_rows((predictors - lost) * scale + proxies.left_out), predictors * scale)
     r2 = np.where(lost.any(axis=1), np.clip(r, 0, 1) ** 2, 1)
 
@@ -157,8 +160,8 @@ def _regions(
         if context:
             further_rows, facts = context(model.gene_id)
             gene = replace(gene, context=facts)
-            needed = np.union1d(needed, further_rows)
-        joined = np.union1d(rows, needed)
+            needed = union(needed, further_rows)
+        joined = union(rows, needed)
         is_full = len(genes) == REGION_GENES or len(joined) > max(most_rows, REGION_SLACK * len(needed))
         if genes and is_full:
             yield region()
@@ -174,7 +177,7 @@ def _rows_needed(gene: PanelGene, locus: Array, z: Array, with_phi: bool) -> Arr
         return near(locus, locus[gene.rows], LD_DISTANCE)
     absent = gene.rows[np.isnan(z[gene.rows])]
     nearby = near(locus, locus[absent], PROXY_DISTANCE)
-    return np.union1d(gene.rows, nearby[~np.isnan(z[nearby])])
+    return union(gene.rows, nearby[~np.isnan(z[nearby])])
 
 
 def _place(model: GeneModel, harmonised: Harmonised, sd: Array) -> PanelGene:

@@ -30,6 +30,12 @@ def index_in(values: Array, ordered: Array) -> Array:
     return np.where(ordered[at] == values, at, -1)
 
 
+def union(values: Array, others: Array) -> Array:
+    """Of whole numbers. On sorted ones this is many times quicker than `np.union1d`."""
+    joined = np.sort(np.concatenate([values, others]), kind="stable")
+    return joined[np.diff(joined, prepend=joined[:1] - 1) != 0]
+
+
 def take_or(values: Array, indexes: Array, default: float) -> Array:
     """`values[indexes]`, with the default where an index is -1."""
     return np.append(values, np.array(default, values.dtype))[indexes]

@@ -11,6 +11,7 @@ regression leaves, as far as that noise allows.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import maximum_filter1d
 
 from ebtwas.arrays import Array
@@ -103,7 +104,7 @@ def _impute(unit: Array, z: Array, targets: Array, sources: Array, own_noise: Ar
     """
     known, truth = unit[sources], unit[targets]
     gram = known @ known.T + RIDGE * np.eye(len(sources), dtype=np.float32)
-    weights = truth @ known.T @ np.linalg.inv(gram)
+    weights = cho_solve(cho_factor(gram, check_finite=False), known @ truth.T, check_finite=False).T
     guess, guessed_z = weights @ known, weights @ z[sources]
     if np.isfinite(own_noise).any():
         left = truth - guess

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.compiled import vectorised
 
 RIDGE = 0.01  # of a perfect proxy; it keeps weights small, so that they bear a GWAS whose LD differs a little
 # At this distance in bases, a candidate's ridge has doubled. A far SNP's correlation is more likely the panel's chance,
@@ -37,51 +38,72 @@ class Proxies:
 def ridges(correlation: Array, distance: Array, size: Array) -> Array:
     """Each candidate's ridge penalty, which is low if it is near to, and correlated with, an absent SNP that matters.
 
-    `correlation` (r) and `distance` (in bases) are candidates x absent SNPs. `size` is each absent SNP's largest
+    `correlation` (r) and `distance` (in bases) are absent SNPs x candidates. `size` is each absent SNP's largest
     standardised weight; only its ratios count.
     """
-    promise = np.sqrt(correlation**2 + BASE_R2) * (size / max(size.max(), 1e-300)) / (1 + distance / LD_DECAY)
-    return RIDGE / np.maximum(promise.max(axis=1), LEAST_PROMISE)
+    relative = (size / max(size.max(), 1e-300)).astype(np.float32)[:, None]
+    promise = np.sqrt(correlation**2 + BASE_R2) * relative / (1 + distance.astype(np.float32) / LD_DECAY)
+    return RIDGE / np.maximum(promise.max(axis=0), LEAST_PROMISE).astype(float)
 
 
-def find_proxies(absent: Array, candidates: Array, ridge: Array) -> Proxies:
-    """Choose proxies among `candidates` (SNPs x donors, centred unit rows), and regress `absent` on them.
+def find_proxies(absent: Array, unit: Array, candidates: Array, products: Array, ridge: Array) -> Proxies:
+    """Choose proxies among the rows `candidates` of `unit` (SNPs x donors, centred), and regress `absent` on them.
 
-    `absent` is tissues x donors, centred, and scaled so that each tissue's whole predictor has unit length. `ridge`
-    has an entry for each candidate. The weights apply to the unit rows, and give `absent` on that same scale.
+    `absent` is tissues x donors, centred, and scaled so that each tissue's whole predictor has unit length. `products`
+    has its products with the candidates, and `ridge` an entry for each. The weights apply to the unit rows, and give
+    `absent` on that same scale.
     """
-    chosen = _choose(absent, candidates, ridge)
-    rows = candidates[chosen].astype(float)
-    solved = np.linalg.solve(rows @ rows.T + np.diag(ridge[chosen]), rows)
+    left = np.vecdot(absent, absent)
+    has_loss = left > 0
+    chosen = _choose(unit, candidates, products[has_loss].astype(np.float32), left[has_loss], ridge)
+    rows = unit[candidates[chosen]].astype(float)
+    solved = np.linalg.inv(rows @ rows.T + np.diag(ridge[chosen])) @ rows
     weights = absent @ solved.T
     leverage = np.minimum((rows * solved).sum(axis=0), MAX_LEVERAGE)
-    return Proxies(np.array(chosen, int), weights, absent - (absent - weights @ rows) / (1 - leverage))
+    return Proxies(chosen, weights, absent - (absent - weights @ rows) / (1 - leverage))
 
 
-def _choose(absent: Array, candidates: Array, ridge: Array) -> list[int]:
+@vectorised
+def _choose(unit: Array, candidates: Array, products: Array, left: Array, ridge: Array) -> Array:
     """Forward selection for all tissues together, by a pivoted Cholesky decomposition of C C' + diag(ridge)."""
-    n_donors = absent.shape[1]
-    products = absent.astype(np.float32) @ candidates.T
-    left = np.vecdot(absent, absent)
+    n_donors, size = unit.shape[1], len(candidates)
     unexplained = (1 + ridge).astype(np.float32)
-    most = min(MAX_PROXIES, len(candidates), n_donors // DONORS_PER_PROXY)
-    factor = np.zeros((most, len(candidates)), np.float32)
-    chosen: list[int] = []
-    while len(chosen) < most:
-        gains = products**2 / unexplained
-        least_gain = np.maximum(LEAST_GAIN, LEAST_CHI_SQUARE * left / (n_donors - len(chosen)))
-        gains *= gains > least_gain[:, None]
-        merit = gains.sum(axis=0)
+    most = min(MAX_PROXIES, size, n_donors // DONORS_PER_PROXY)
+    factor = np.empty((most, size), np.float32)
+    chosen = np.empty(most, np.int64)
+    merit = np.empty(size, np.float32)
+    for rank in range(most):
+        merit[:] = 0
+        per_unexplained = np.float32(1) / unexplained
+        for tissue in range(len(left)):
+            least_gain = np.float32(max(LEAST_GAIN, LEAST_CHI_SQUARE * left[tissue] / (n_donors - rank)))
+            row = products[tissue]
+            for at in range(size):
+                gain = row[at] * row[at] * per_unexplained[at]
+                merit[at] += gain if gain > least_gain else np.float32(0)
         if merit.max() == 0:
-            break
-        best = int(np.argmax(merit >= merit.max() * (1 - NEAR_TIE)))
-        rank = len(chosen)
-        length = np.sqrt(unexplained[best])
-        factor[rank] = (candidates @ candidates[best] - factor[:rank, best] @ factor[:rank]) / length
-        step = products[:, best] / length
-        products -= np.outer(step, factor[rank])
-        left -= step**2
-        unexplained -= factor[rank] ** 2
+            return chosen[:rank]
+        best = chosen[rank] = np.argmax(merit >= merit.max() * (1 - NEAR_TIE))
+        length, column, proxy = np.sqrt(unexplained[best]), factor[rank], unit[candidates[best]]
+        for at in range(size):
+            total, other = np.float32(0), unit[candidates[at]]
+            for donor in range(n_donors):
+                total += other[donor] * proxy[donor]
+            column[at] = total
+        for earlier in range(rank):
+            _subtract(column, factor[earlier, best], factor[earlier])
+        for at in range(size):
+            column[at] /= length
+            unexplained[at] -= column[at] * column[at]
         unexplained[best] = np.inf
-        chosen.append(best)
+        for tissue in range(len(left)):
+            step = products[tissue, best] / length
+            _subtract(products[tissue], step, column)
+            left[tissue] -= step * step
     return chosen
+
+
+@vectorised
+def _subtract(values: Array, times: float, others: Array) -> None:
+    for at in range(len(values)):
+        values[at] -= times * others[at]

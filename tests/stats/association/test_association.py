@@ -29,9 +29,26 @@ def test_proxies_are_a_ridge_regression_and_left_out_predictions_are_refits(seed
     absent = rng.normal(size=(2, 2)) @ unit[[5, 12]]
     candidates = unit[::3][:4]
     ridge = rng.uniform(0.01, 0.1, 4)
-    found = find_proxies(absent, candidates, ridge)
+    found = find_proxies(absent, unit, np.arange(0, 12, 3), absent @ candidates.T, ridge)
     x = candidates[found.chosen]
     penalty = np.diag(ridge[found.chosen])
     np.testing.assert_allclose(found.weights.T, np.linalg.solve(x @ x.T + penalty, x @ absent.T), atol=1e-9)
     refit = np.linalg.solve(x[:, 1:] @ x[:, 1:].T + penalty, x[:, 1:] @ absent[:, 1:].T)
     np.testing.assert_allclose(found.left_out[:, 0], x[:, 0] @ refit, atol=1e-9)
+
+
+@given(seed=st.integers(0, 99))
+def test_each_proxy_is_the_one_that_a_refit_gains_most_from(seed):
+    rng = np.random.default_rng(seed)
+    unit = unit_rows(linked_dosages(rng, 15, 200, 0.9).astype(np.float32))
+    absent, candidates, ridge = 0.5 * unit[[7]] + 0.3 * unit[[2]], np.r_[0:2, 3:7, 8:15], rng.uniform(0.01, 0.1, 13)
+    chosen = find_proxies(absent, unit, candidates, absent @ unit[candidates].T, ridge).chosen.tolist()
+
+    def explained(some):
+        x = unit[candidates[some]].astype(float)
+        return (absent @ x.T @ np.linalg.solve(x @ x.T + np.diag(ridge[some]), x @ absent.T)).item()
+
+    assert chosen
+    for rank in range(len(chosen)):
+        best = max(explained([*chosen[:rank], other]) for other in range(13) if other not in chosen[:rank])
+        assert explained(chosen[: rank + 1]) == pytest.approx(best, rel=2e-4)
