@@ -3,7 +3,8 @@
 import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -96,7 +97,7 @@ def associate(
     loci: bool = True,
     jobs: int | None = 1,
     scratch: PathLike | None = None,
-    groups: PathLike | None = None,
+    groups: PathLike | pd.DataFrame | None = None,
 ) -> AssociationResult:
     """Test every gene against a GWAS, and say which are likely causal. Progress goes to the logger "ebtwas".
 
@@ -123,7 +124,7 @@ def associate(
         loci: Whether to fine-map the loci, or only to test.
         jobs: The number of processes. None takes all the CPUs allowed.
         scratch: A folder for the largest temporary file, in place of the system's.
-        groups: A table with each molecular trait's gene, in the columns trait and gene, and maybe kind.
+        groups: A file or DataFrame with each molecular trait's gene: the columns trait and gene, and maybe kind.
 
     Returns:
         The tables, in memory. Nothing is written until `write` is called.
@@ -137,12 +138,16 @@ def associate(
         result.write("twas")
     """
     choice = Choice(min_r2, max_pval, drop_failed, [tissues] if isinstance(tissues, str) else tissues)
-    setup = Setup(_paths(reference), _path(covariance), _path(rsid_map), _path(gtf), min_coverage, loci, _path(groups))
+    setup = Setup(_paths(reference), _path(covariance), _path(rsid_map), _path(gtf), min_coverage, loci)
     reading = Reading(roles_of(columns or {}), ignore_frequencies)
     jobs = job_count(jobs)
     if scratch is not None and not Path(scratch).is_dir():
         raise InputError(f"The scratch folder {scratch} does not exist. Make it, or give another.")
-    with _as_files(models, "models") as model_paths, _as_files(gwas, "gwas") as gwas_paths:
+    with ExitStack() as stack:
+        model_paths = stack.enter_context(_as_files(models, "models"))
+        gwas_paths = stack.enter_context(_as_files(gwas, "gwas"))
+        if groups is not None:
+            setup = replace(setup, groups=stack.enter_context(_as_files(groups, "groups"))[0])
         trait = Trait(GwasInput(gwas_paths, reading, _path(chain)), gwas_n, gwas_h2)
         trait.gwas.open()  # A faulty header should show before the reference is read.
         opened = open_models(model_paths, method, choice, jobs, setup.gtf)

@@ -11,7 +11,13 @@ import pandas as pd
 
 from ebtwas import log
 from ebtwas.association.genes import combine_tissues, describe_genes, warning_of_repeats, with_adjusted_p
-from ebtwas.association.groups import describe_kinds, group_traits, require_known_traits, under_genes
+from ebtwas.association.groups import (
+    describe_kinds,
+    group_traits,
+    require_known_traits,
+    under_genes,
+    warnings_of_groups,
+)
 from ebtwas.association.inputs import LABEL, Setup, Trait
 from ebtwas.association.ld_sources import LdSource, open_ld
 from ebtwas.association.loci.fine_mapping import Tests, map_loci
@@ -76,6 +82,7 @@ class Analysis:
             [correction.note, _unit_note(gwas, trait)],
             [correction.warning, annotation_warning, warning_of_repeats(genes)],
         )
+        warnings += [self.groups.warning, *warnings_of_groups(traits, models)]
         annotation = None if annotation_warning else self.annotation
         mapped = None
         if panel is None:

@@ -8,10 +8,13 @@ import pandas as pd
 from ebtwas import log
 from ebtwas.association.inputs import LABEL
 from ebtwas.errors import InputError, counted, examples
+from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.formats.gene_names import ids_by_symbol, one_name_each
 from ebtwas.formats.tables.annotation import Annotation
-from ebtwas.formats.tables.groups import EXPRESSION, Groups
+from ebtwas.formats.tables.groups import EXPRESSION, SPLICING, Groups
 from ebtwas.models.interface import Models
+
+MOST_SPAN = 5_000_000  # bases: the longest gene, and a cis window on each side
 
 
 def require_known_traits(groups: Groups, models: Models) -> None:
@@ -36,14 +39,27 @@ def group_traits(ids: list[str], groups: Groups, models: Models, annotation: Ann
         names = one_name_each([list(traits["trait"][is_alone]), *([gene] for gene in genes)], resolve)
         traits["gene_id"] = traits["gene_id"].mask(is_alone, traits["trait"]).map(names)
         n_genes = traits["gene_id"][~is_alone].nunique()
-        log.say(f"{LABEL}: {counted((~is_alone).sum(), 'trait')} are grouped under {counted(n_genes, 'gene')}")
+        log.say(f"{LABEL}: {counted(n_genes, 'gene')} with {counted((~is_alone).sum(), 'trait')} beside any expression")
     else:
         traits["gene_id"] = traits["trait"]
-    if n_introns := (is_alone & (traits["kind"] != EXPRESSION)).sum():
-        log.warn(f"No gene is known for {counted(n_introns, 'intron')}, so each competes alone. --groups names them.")
-    elif groups.path:
-        log.say_counts(LABEL, {f"traits are not in {groups.path}, and stand for a gene of their own": is_alone.sum()})
     return traits.assign(gene=pd.factorize(traits["gene_id"])[0])
+
+
+def warnings_of_groups(traits: pd.DataFrame, models: Models) -> list[str]:
+    warnings = []
+    if n_alone := ((traits["trait"] == traits["gene_id"]) & (traits["kind"] == SPLICING)).sum():
+        warnings.append(f"No gene is known for {counted(n_alone, 'intron')}, so each competes alone. Give --groups.")
+    if traits["gene"].duplicated().any():
+        places = models.gene_positions().loc[traits["trait"]].assign(gene_id=traits["gene_id"].to_numpy())
+        places = places[places["pos"] > 0].assign(chrom=lambda rows: rows["chrom"].map(chromosome_key))
+        by_gene = places.groupby("gene_id")
+        is_split = (by_gene["chrom"].nunique() > 1) | (by_gene["pos"].max() - by_gene["pos"].min() > MOST_SPAN)
+        if is_split.any():
+            warnings.append(
+                f"The traits of {counted(is_split.sum(), 'gene')} ({examples(is_split.index[is_split])}) lie far "
+                "apart, so a signal may be put down to a distant gene. Check --groups."
+            )
+    return warnings
 
 
 def under_genes(pairs: pd.DataFrame, traits: pd.DataFrame) -> pd.DataFrame:

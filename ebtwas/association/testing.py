@@ -11,12 +11,14 @@ import pandas as pd
 from ebtwas.arrays import Array
 from ebtwas.association.ld_sources import LdSource, UsableModel
 from ebtwas.association.predictors import Predictors, PredictorStore
+from ebtwas.ld.regions import evenly
 from ebtwas.models.interface import PERFORMANCE
 from ebtwas.stats.association.effects import agreeing, effects_per_sd
 from ebtwas.stats.association.eqtl_support import support_from_data, support_from_weights
 from ebtwas.stats.association.significance import z_weights
 from ebtwas.variants.gwas import MatchedGwas
 
+PLOIDY_SITES = 25
 MEASURES = ("phi", "coverage", "n_snps", "n_absent", "n_used", "cv_r2", "cv_pval", "variance", "eqtl", "eqtl_z")
 
 
@@ -57,6 +59,8 @@ class Tester:
             per_sd = errors[gene.rows] * (gene.sd if are_per_allele else 1)
             effect[gene.pairs], se[gene.pairs] = effects_per_sd(gene.weights, gwas_z[gene.rows], per_sd)
         sd = np.sqrt(self._pairs["variance"].clip(lower=1e-300))
+        if not are_per_allele:
+            sd *= _ploidy_ratio(self._ld)
         return self._pairs.assign(z_raw=z, effect=effect / sd, effect_se=agreeing(effect, se, z) / sd), self._gene_ids
 
     def _gather(self, genes: Iterable[MeasuredGene]) -> tuple[pd.DataFrame, list[str]]:
@@ -84,7 +88,17 @@ def _errors(gwas: MatchedGwas, n: float | None) -> tuple[Array, bool]:
     if gwas.has_effects:
         return gwas.se, True
     sizes = np.full(len(gwas.z), n or gwas.n) if n or np.isnan(gwas.n) else gwas.sizes
-    return 1 / np.sqrt(np.where(sizes > 0, sizes, gwas.n)), False
+    return 1 / np.sqrt(np.where(sizes > 0, sizes, gwas.n) + gwas.z**2), False
+
+
+def _ploidy_ratio(ld: LdSource) -> float:
+    """Of the models over the panel. PLINK's files count a haploid call twice, and so double a predictor's SD."""
+    rows = ld.harmonised.rows
+    some = evenly(np.flatnonzero(rows >= 0), PLOIDY_SITES)
+    if ld.genotypes is None or len(some) == 0:
+        return 1
+    in_panel = ld.genotypes[rows[some]].read(["ploidy"])["ploidy"].to_numpy()
+    return float(np.median(ld.harmonised.models.sites["ploidy"].to_numpy()[some] / in_panel))
 
 
 def _measure(gene: UsableModel, *, min_coverage: float, n_tissues: int) -> MeasuredGene:

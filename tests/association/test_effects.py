@@ -5,7 +5,8 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SHARED, ebtwas, need, read_dosages, table
+from helpers import SHARED, Cohort, ebtwas, need, read_dosages, table
+from scipy import stats
 from scipy.special import logsumexp
 
 import ebtwas as package
@@ -29,7 +30,7 @@ def test_effects_equal_the_regression_on_predicted_expression(simulated, simulat
         assert tuple(result.loc[name, ["effect", "effect_se"]]) == pytest.approx(expected, rel=1e-4)
 
     in_sds = package.associate(simulated_run, rows[[*PLACED, "n"]].assign(z=rows.beta / rows.se), loci=False)
-    np.testing.assert_allclose(in_sds.associations.effect * 7, result.effect, rtol=1e-4)
+    np.testing.assert_allclose(in_sds.associations.effect * 7, result.effect, rtol=0.03, atol=0.02)
     corrected = package.associate(simulated_run, rows, loci=False, gwas_h2=0.5).associations
     np.testing.assert_allclose(corrected.effect, result.effect)
     np.testing.assert_allclose(corrected.effect / corrected.effect_se, corrected.z, rtol=1e-4)
@@ -82,3 +83,23 @@ def test_a_signal_colocalises_only_with_the_eqtl_at_its_variant(simulated, simul
     ).to_csv(tmp_path / "other.tsv", sep="\t", index=False)
     beside = associate([copy, tmp_path / "other.tsv"], eqtl.variant_id).associations.query("gene_id == @eqtl.gene_id")
     np.testing.assert_allclose(beside.set_index("tissue").coloc_h4[h4.index], h4, atol=0.02)
+
+
+@pytest.mark.parametrize("panel_calls", [("0", "1"), ("0/0", "1/1")])
+def test_an_effect_in_sds_is_that_of_the_regression_however_haploids_are_coded(tmp_path, panel_calls):
+    cohort = Cohort(tmp_path, n_tissues=1, n_genes=1)
+    cohort.dosage = (cohort.dosage > 0) * 1
+    cohort.covariates = {}
+    cohort.expression["T0"].iloc[0] += 3 * cohort.dosage.iloc[1]
+    inputs = cohort.write()
+    text = inputs["genotypes"].read_text()
+    inputs["genotypes"].write_text(text.replace("0|0", "0").replace("0|1", "1"))
+    (panel := tmp_path / "panel.vcf").write_text(text.replace("0|0", panel_calls[0]).replace("0|1", panel_calls[1]))
+    run = cohort.run(inputs=inputs)
+    model = table(run, "weights").query("method == 'ls'")
+    predicted = model.weight.to_numpy() @ cohort.dosage.loc[model.pos].to_numpy()
+    y = stats.zscore(predicted + np.random.default_rng(0).normal(size=90))
+    r = cohort.dosage.T.corrwith(pd.Series(y, cohort.donors)).to_numpy()
+    rows = cohort.sites[["chrom", "pos"]].assign(ea="G", oa="A", z=r * np.sqrt(88 / (1 - r * r)), n=90)
+    [effect] = package.associate(run, rows, reference=panel, loci=False).associations.effect
+    assert effect == pytest.approx(stats.linregress(predicted, y).slope, rel=0.02)

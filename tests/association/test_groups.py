@@ -67,12 +67,12 @@ def test_expression_and_splicing_of_one_tissue_say_which_kind_acts(world, tmp_pa
 
 
 def test_a_table_gives_genes_and_kinds(tmp_path):
-    (path := tmp_path / "groups.csv").write_text("kind,gene,trait\nCpG,A,cg1\nNA,A,ENST01.2\nCpG,NA,cg2\n,A,A\n")
+    (path := tmp_path / "groups.csv").write_text("kind,gene,trait\nCpG,A;Z,cg1\nNA,A,ENST01.2\nCpG,,cg2\n,A,A\n")
     names = ["cg1", "ENST01.7", "cg2", "A", "1:5:9:clu_3", "chr1:5:9:clu_3_-:B"]
     expected = [
         ("A", "CpG"),
         ("A", "other"),
-        ("", "expression"),
+        ("", "CpG"),
         ("A", "expression"),
         ("", "splicing"),
         ("B", "splicing"),

@@ -65,10 +65,11 @@ def colocalise(
         h4=rows["h4"] * rows["acts"],
     )
     rows = rows.merge(pairs[["trait", "tissue", "gene"]].assign(pair=np.arange(len(pairs))))
-    rows = rows.iloc[np.lexsort((-rows["h3"], -rows["h4"].round(2)))]  # Of those with no H4, the clearest speaks.
-    best = rows.drop_duplicates("pair")
+    # Among comparisons with next to no H4, the clearest speaks.
+    best = rows.iloc[np.lexsort((-rows["h3"], -rows["h4"].clip(lower=0.01)))].drop_duplicates("pair")
     by_pair[:, best["pair"]] = best[["h3", "h4"]].T
-    return Colocalisation(by_pair, rows.drop_duplicates(["locus", "gene"])[["locus", "gene", "h4", "eqtl"]], note)
+    by_gene = rows.sort_values("h4", ascending=False, kind="stable").drop_duplicates(["locus", "gene"])
+    return Colocalisation(by_pair, by_gene[["locus", "gene", "h4", "eqtl"]], note)
 
 
 def _compare(loci: list[Locus], source: FineMapped, panel: Panel, gwas_z: Array) -> Iterator[tuple[Any, ...]]:

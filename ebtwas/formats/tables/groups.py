@@ -4,13 +4,13 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ebtwas import log
 from ebtwas.errors import counted, examples
 from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.formats.gene_names import NO_NAMES, without_version
 from ebtwas.formats.tables.lists import id_columns
 
 EXPRESSION, SPLICING, OTHER = "expression", "splicing", "other"
+NO_GENE = (*NO_NAMES, "-", "--", "---", "None", "null")
 TRAIT_LABELS = ("trait", "traitid", "phenotypeid", "moleculartraitid", "intronid", "intron", "transcriptid")
 GENE_LABELS = ("gene", "geneid", "groupid", "group", "genename")
 # As LeafCutter and GTEx write it, and as PredictDB does.
@@ -39,17 +39,16 @@ class Groups:
         self._by_name: dict[str, Group] = {}
         self._by_key: dict[str, Group] = {}
         shared = []
-        rows = id_columns(path, [TRAIT_LABELS, GENE_LABELS], optional=["kind"]) if path else ()
-        for _, (trait, gene, kind) in rows:
-            if gene in NO_NAMES:
-                continue
-            group = Group(gene, "" if kind in NO_NAMES else kind)
+        rows = id_columns(path, [TRAIT_LABELS, GENE_LABELS], ["kind"], last_may_be_blank=True) if path else ()
+        for _, (trait, genes, kind) in rows:
+            gene, *others = [name for name in genes.split(";") if name not in NO_GENE] or [""]
+            group = Group(gene, "" if kind in NO_GENE else kind)
             self._by_name.setdefault(trait, group)
-            if without_version(self._by_key.setdefault(_key(trait), group).gene) != without_version(gene):
+            first = self._by_key.setdefault(_key(trait), group).gene
+            if {without_version(name) for name in (gene, *others)} != {without_version(first)}:
                 shared.append(trait)
-        if shared:
-            some = f"{counted(len(shared), 'trait')} ({examples(shared)})"
-            log.warn(f"{path} has a second gene for {some}. Each is put under its first.")
+        some = f"{counted(len(shared), 'trait')} ({examples(shared)})"
+        self.warning = f"{path} has a second gene for {some}. Each is put under its first." if shared else ""
 
     def is_listed(self, trait: str) -> bool:
         return _key(trait) in self._by_key
@@ -59,5 +58,8 @@ class Groups:
         in_its_id = intron.groupdict().get("gene") if intron else None
         listed = self._by_name.get(trait) or (None if in_its_id else self._by_key.get(_key(trait)))
         gene, kind = listed or Group("" if in_its_id is None or in_its_id in NO_NAMES else in_its_id, "")
-        is_its_own_gene = without_version(gene) in ("", without_version(trait))
-        return Group(gene, kind or (SPLICING if intron else EXPRESSION if is_its_own_gene else OTHER))
+        if not kind and intron:
+            kind = SPLICING
+        elif not kind:
+            kind = OTHER if listed and without_version(gene) != without_version(trait) else EXPRESSION
+        return Group(gene, kind)

@@ -15,7 +15,9 @@ DONOR_LABELS = ("donorid", "donor", "subjid", "subjectid", "subject", "participa
 HEADER_WITHIN = 5  # lines: room for a short title, with little chance of taking an ID further down for a header
 
 
-def id_columns(path: Path, labels: Sequence[Sequence[str]], optional: Sequence[str] = ()) -> Iterator[Row]:
+def id_columns(
+    path: Path, labels: Sequence[Sequence[str]], optional: Sequence[str] = (), *, last_may_be_blank: bool = False
+) -> Iterator[Row]:
     """The columns that a header names, or else the first ones. `labels` has the known names of each.
 
     `optional` has those of one more, which comes last, and is blank where the file or a line lacks it.
@@ -38,6 +40,9 @@ def id_columns(path: Path, labels: Sequence[Sequence[str]], optional: Sequence[s
     for line, cells in source.cells():
         if line <= header_line or (has_title and line == first_line) or is_comment(cells, widths):
             continue
+        if last_may_be_blank and (len(cells) <= indexes[-1] or not cells[indexes[-1]]):
+            cells = [*cells, *[""] * (width - len(cells))]
+            cells[indexes[-1]] = "NA"
         if len(cells) <= max(indexes) or not all(cells[index] for index in indexes):
             raise InputError(f"{path}, line {line}: a cell is missing. Give {len(labels)} ID(s) on each line.")
         found = [cells[index] for index in indexes]

@@ -76,4 +76,6 @@ def _listing(genes: pd.DataFrame, columns: list[str]) -> str:
     shown = with_p_text(genes, digits=2)
     shown["locus"] = shown["locus"].astype("string").fillna("-")
     names = ["gene_id"] if (shown["gene_name"] == shown["gene_id"]).all() else ["gene_id", "gene_name"]
+    if (shown["best_trait"].dropna() != shown["gene_id"][shown["best_trait"].notna()]).any():
+        columns = [*columns, "best_trait"]
     return shown[names + columns].to_string(index=False, na_rep="-", float_format="{:.2f}".format)
