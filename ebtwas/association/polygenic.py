@@ -89,5 +89,6 @@ def _sample(panel: Panel, z: Array, start: int, stop: int) -> Array:
     """The squared z-scores and the LD scores of some common variants between these rows, as 2 x variants."""
     rows = start + np.flatnonzero((~np.isnan(z) & panel.is_common)[start:stop])
     rows = evenly(rows, SAMPLED_PER_MB * covered_megabases(panel.sites.locus[rows]))
-    unit, pos, common = RegionLd(panel, z).unit, panel.sites.pos, panel.is_common
-    return np.array([z[rows] ** 2, local_ld_scores(unit[rows], pos[rows], unit[common], pos[common], LD_DISTANCE)])
+    region = RegionLd(panel, z)
+    unit, loci, at = region.common_unit, region.common_loci, np.cumsum(panel.is_common)[rows] - 1
+    return np.array([z[rows] ** 2, local_ld_scores(unit[at], loci[at], unit, loci, LD_DISTANCE)])

@@ -15,7 +15,6 @@ from ebtwas.variants.panel import Panel
 
 LD_DISTANCE = 500_000  # bases. An LD score sums r^2 this far, since weak LD counts in it too.
 LD_DONORS = 2500  # enough to choose proxies and sum LD; variances use all donors
-LARGE_GAP = 100  # rows
 HUMAN_AUTOSOMES = 22
 
 
@@ -30,6 +29,7 @@ class RegionLd:
         self.z = z
         self._most_donors = max(most_donors, LD_DONORS)
         self.present = ~np.isnan(z)
+        self._last = b"", np.empty(0)
 
     @cached_property
     def ld_donors(self) -> Array | slice:
@@ -49,7 +49,10 @@ class RegionLd:
         """Donors x rows."""
         if len(rows) == 0:
             return np.empty((self.panel.n_donors, 0))
-        return dosages(self._calls.take(rows), self.panel.n_donors)
+        key = rows.tobytes()
+        if key != self._last[0]:  # A gene asks for the same ones several times.
+            self._last = key, dosages(self._calls.take(rows), self.panel.n_donors)
+        return self._last[1]
 
     @cached_property
     def unit(self) -> Array:
@@ -63,13 +66,17 @@ class RegionLd:
         write_unit_rows(self._calls, n_donors, self.ld_donors, whole[n_spare:])
         return whole
 
-    def correlations(self, vectors: Array, rows: Array) -> Array:
-        """Vectors x rows, from unit vectors over the donors of `unit`. Rows that lie close together are not copied."""
-        vectors = vectors.astype(np.float32, copy=False)
-        parts = [np.empty((0, len(vectors)), np.float32)]
-        for part in np.split(rows, np.flatnonzero(np.diff(rows) > LARGE_GAP) + 1) if len(rows) else ():
-            parts.append((self.unit[part[0] : part[-1] + 1] @ vectors.T)[part - part[0]])
-        return np.ascontiguousarray(np.vstack(parts).T)
+    @cached_property
+    def common_unit(self) -> Array:
+        """`unit` of the common variants alone, over which LD scores are summed."""
+        common = self._calls.filter(self.panel.is_common)
+        unit = np.empty((len(common), len(np.arange(self.panel.n_donors)[self.ld_donors])), np.float32)
+        write_unit_rows(common, self.panel.n_donors, self.ld_donors, unit)
+        return unit
+
+    @cached_property
+    def common_loci(self) -> Array:
+        return self.panel.sites.locus[self.panel.is_common]
 
     def around(self, rows: Array, distance: int) -> Array:
         return near(self.panel.sites.locus, self.panel.sites.locus[rows], distance)

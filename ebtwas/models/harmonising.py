@@ -41,7 +41,7 @@ def with_ld(
         if panel is None:
             raise InputError(
                 f"{models.path} holds no LD of whole regions, nor training data to take it from. Give --reference: "
-                "genotypes of the same ancestry, such as a 1000 Genomes panel. A run beside other models needs that too."
+                "genotypes of the same ancestry, such as 1000 Genomes. A run beside other models needs that too."
             )
         match = match_alleles(panel.genome.sites(models.sites), panel.sites)
         yield Harmonised(models, panel, match.found, match.swapped)  # The strand is our own, so every match is usable.

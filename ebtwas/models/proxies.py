@@ -15,7 +15,7 @@ from ebtwas.models.harmonising import Harmonised
 from ebtwas.models.interface import GeneModel, genotype_sd
 from ebtwas.stats.association.proxies import find_proxies, ridges
 from ebtwas.stats.association.significance import ld_scores
-from ebtwas.stats.linear_algebra import unit_rows
+from ebtwas.stats.linear_algebra import products_with_rows, unit_rows
 from ebtwas.variants.indexing import near, union
 from ebtwas.workers import stream_tasks
 
@@ -92,7 +92,7 @@ def _on_proxies(region: RegionLd, gene: PanelGene, dosage: Array, absent: Array)
     distance = np.abs(locus[absent_rows, None] - locus[candidates])
     standardised = gene.weights[:, absent] * scale * centred[:, absent].std(axis=0)
     importance = np.abs(standardised).max(axis=0)
-    correlation = region.correlations(region.unit[absent_rows], candidates)
+    correlation = products_with_rows(region.unit[absent_rows], region.unit, candidates)
     # What is lost is a sum of the absent SNPs, and so are its products with the candidates.
     products = (standardised * np.sqrt(len(centred))).astype(np.float32) @ correlation
     proxies = find_proxies(lost * scale, region.unit, candidates, products, ridges(correlation, distance, importance))
@@ -103,17 +103,18 @@ def _on_proxies(region: RegionLd, gene: PanelGene, dosage: Array, absent: Array)
     rows = np.union1d(gene.rows[~absent], chosen)
     weights = np.zeros((len(gene.weights), len(rows)))
     weights[:, np.searchsorted(rows, gene.rows[~absent])] = gene.weights[:, ~absent]
-    chosen_lengths = region.dosage(chosen)[region.ld_donors].std(axis=0) * np.sqrt(len(centred))
-    weights[:, np.searchsorted(rows, chosen)] += proxies.weights * lengths / chosen_lengths
+    at = np.searchsorted(rows, chosen)
+    chosen_lengths = region.dosage(rows)[region.ld_donors][:, at].std(axis=0) * np.sqrt(len(centred))
+    weights[:, at] += proxies.weights * lengths / chosen_lengths
     return rows, weights, r2
 
 
 def phi(region: RegionLd, gene: Proxied) -> Array:
     """Under a trait of heritability h2 spread over all variants, Var(z) = 1 + phi N h2."""
-    nearby = region.around(gene.origin, LD_DISTANCE)
-    common = nearby[region.panel.is_common[nearby]]
+    nearby = near(region.common_loci, region.panel.sites.locus[gene.origin], LD_DISTANCE)
     predictors = unit_rows(gene.weights @ region.dosage(gene.rows)[region.ld_donors].T)
-    return ld_scores(region.correlations(predictors, common), predictors.shape[1]) / max(region.panel.n_common, 1)
+    r = products_with_rows(predictors, region.common_unit, nearby)
+    return ld_scores(r, predictors.shape[1]) / max(region.panel.n_common, 1)
 
 
 def over_genes(

@@ -26,7 +26,7 @@ from ebtwas.models.interface import PERFORMANCE, Choice, GeneModel, Models, gene
 from ebtwas.models.weight_rows import WeightRows
 from ebtwas.store.manifest import open_run
 from ebtwas.variants.alleles import match_alleles
-from ebtwas.variants.indexing import numbered
+from ebtwas.variants.indexing import coded, numbered
 from ebtwas.variants.panel import LEAST_FOR_FREQUENCIES, Panel
 
 SITE_COLUMNS = ("variant_id", "rsid", "chrom", "pos", "ref", "alt", "ploidy")
@@ -92,16 +92,18 @@ class PublishedModels(Models):
         self._is_top1, self._is_from_gemma = np.zeros((2, *self._tss.shape), bool)
         self._performance = np.full((*self._tss.shape, len(PERFORMANCE)), np.nan)
         for tissue, source in enumerate(sources):
-            genes = source.genes.to_pandas().set_index("gene_id")
-            genes = genes[genes.index.isin(gene_numbers)]
-            at = genes.index.map(gene_numbers).to_numpy(int)
-            self._tss[at, tissue] = genes["tss"]
-            self._phi[at, tissue] = genes["phi"]
-            self._is_top1[at, tissue] = genes["model"].fillna("").str.startswith("top1")
-            self._is_from_gemma[at, tissue] = genes["model"].isin(["blup", "bslmm"])
-            self._performance[at, tissue] = genes[list(PERFORMANCE)]
+            number = coded(source.genes["gene_id"], lambda gene_id: gene_numbers.get(gene_id, -1))
+            genes, at = source.genes.filter(number >= 0), number[number >= 0]
+            self._tss[at, tissue] = genes["tss"].to_numpy()
+            self._phi[at, tissue] = genes["phi"].to_numpy()
+            model = genes["model"].fill_null("")
+            self._is_top1[at, tissue] = pc.starts_with(model, "top1").to_numpy()
+            self._is_from_gemma[at, tissue] = pc.is_in(model, pa.array(["blup", "bslmm"])).to_numpy()
+            self._performance[at, tissue] = np.column_stack([genes[name].to_numpy() for name in PERFORMANCE])
+            ids = genes["gene_id"].to_numpy().tolist()
             for known, column in ((self.gene_names, "name"), (self.gene_kinds, "kind")):
-                known |= {gene: text for gene, text in genes[column].dropna().items() if text not in NO_NAMES}
+                texts = zip(ids, genes[column].fill_null("").to_numpy().tolist(), strict=True)
+                known |= {gene: text for gene, text in texts if text not in NO_NAMES}
 
     @property
     def gene_ids(self) -> list[str]:

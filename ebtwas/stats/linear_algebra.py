@@ -7,6 +7,7 @@ from ebtwas.arrays import Array
 # Below these shares of the largest, an eigenvalue may be rounding error.
 ZERO_EIGENVALUE = 1e-13  # This is about 500 times the precision of float64.
 ZERO_EIGENVALUE_32 = 1e-5  # This is about 100 times the precision of float32.
+LARGE_GAP = 100  # rows
 
 
 def unit_rows(values: Array) -> Array:
@@ -18,6 +19,16 @@ def unit_rows(values: Array) -> Array:
     lengths = np.sqrt(np.vecdot(centred, centred))[:, None]
     centred /= np.where(lengths > 0, lengths, np.inf)
     return centred
+
+
+def products_with_rows(vectors: Array, matrix: Array, rows: Array) -> Array:
+    """`vectors @ matrix[rows].T`, for sorted rows. Those that lie close together are not copied."""
+    vectors = vectors.astype(matrix.dtype, copy=False)
+    parts = [np.empty((len(vectors), 0), matrix.dtype)]
+    for part in np.split(rows, np.flatnonzero(np.diff(rows) > LARGE_GAP) + 1) if len(rows) else ():
+        products = vectors @ matrix[part[0] : part[-1] + 1].T
+        parts.append(products if len(part) == products.shape[1] else products.take(part - part[0], axis=1))
+    return parts[1] if len(parts) == 2 else np.hstack(parts)
 
 
 def symmetric_power(matrix: Array, power: float) -> Array:

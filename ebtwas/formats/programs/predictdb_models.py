@@ -103,8 +103,10 @@ def _read_tables(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def _texts(rows: pd.DataFrame, column: str) -> pa.Array:
     """Empty where the column or a value is missing."""
-    values = rows[column] if column in rows else [None] * len(rows)
-    return pa.array(["" if pd.isna(value) else str(value) for value in values], pa.string())
+    if column not in rows:
+        return pa.repeat("", len(rows))
+    texts = pa.array(rows[column].astype("string"))
+    return (texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts).cast(pa.string()).fill_null("")
 
 
 def find_covariance(database: Path, given: Path | None) -> Path | None:

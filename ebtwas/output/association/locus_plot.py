@@ -154,8 +154,8 @@ def _ticks(low: float, high: float) -> list[float]:
 
 def _dots(x: Array, y: Array) -> str:
     """A path of strokes without length, whose round ends are the dots."""
-    points = np.unique(np.round(np.column_stack([x, y]) / GRID), axis=0) * GRID
-    return "".join(f"M{across:g} {down:g}h0" for across, down in points.tolist())
+    cells = np.unique(np.round(x / GRID) + 1j * np.round(y / GRID)) * GRID  # Complex numbers sort quicker than rows.
+    return "".join(map("M{:g} {:g}h0".format, cells.real.tolist(), cells.imag.tolist()))
 
 
 def _gene_marks(genes: pd.DataFrame, starts: Array, ends: Array, top: int) -> list[dict[str, Any]]:

@@ -13,7 +13,7 @@ ROUNDS = 8  # of reweighting; the slope settles within five
 # A chi-square this many times its expectation comes from one large effect, and says nothing of the rest of the genome.
 OUTLIER = 30
 JACKKNIFE_BLOCKS = 20
-SCORED_TOGETHER = 16  # variants that share one product of matrices
+SCORED_TOGETHER = 32  # variants that share one product of matrices
 
 
 def local_ld_scores(rows: Array, pos: Array, variants: Array, variant_pos: Array, distance: int) -> Array:
