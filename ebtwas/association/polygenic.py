@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ebtwas import log
 from ebtwas.arrays import Array
-from ebtwas.association.inputs import Trait
+from ebtwas.association.inputs import LABEL, Trait
 from ebtwas.errors import InputError
 from ebtwas.ld.region_ld import LD_DISTANCE, RegionLd, partial_genome_note
 from ebtwas.ld.regions import covered_megabases, evenly, regions
@@ -63,6 +64,7 @@ def _estimated(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
             warning=f"--gwas-h2 auto has at most {megabases:g} Mb to learn from, where the loci themselves would pass "
             f"for inflation. So z is not corrected. Give {LEAST_MEGABASES} Mb or more, or the heritability as a number."
         )
+    parts = list(regions(panel.sites, z))
     tasks = (
         (
             panel[np.arange(region.first, region.last)],
@@ -70,9 +72,10 @@ def _estimated(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
             region.start - region.first,
             region.stop - region.first,
         )
-        for region in regions(panel.sites, z)
+        for region in parts
     )
-    chi_square, scores = np.concatenate([np.empty((2, 0)), *stream_tasks(_sample, tasks, jobs, wave=8 * jobs)], axis=1)
+    samples = log.progress(stream_tasks(_sample, tasks, jobs, wave=8 * jobs), LABEL, len(parts), "regions of LD scores")
+    chi_square, scores = np.concatenate([np.empty((2, 0)), *samples], axis=1)
     n_times_h2 = ld_score_slope(chi_square, scores) * panel.n_common
     error = slope_error(chi_square, scores) * panel.n_common
     if n > 0:

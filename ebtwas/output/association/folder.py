@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ebtwas import log
 from ebtwas.association.loci.locus import Locus
 from ebtwas.association.result import Association
 from ebtwas.output.association.locus_plot import as_file, locus_svg
@@ -19,7 +20,7 @@ def write_association(association: Association, folder: Path) -> None:
     plots: list[tuple[Locus, str]] = []
     if association.mapped:
         (folder / "loci").mkdir()
-    for line in lines:
+    for line in log.progress(lines, "associate", len(lines), "plots"):
         svg = locus_svg(association, line)
         (folder / "loci" / f"{line.locus.number}.svg").write_text(as_file(svg), encoding="utf-8")
         if len(plots) < PAGE_PLOTS:

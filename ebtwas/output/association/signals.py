@@ -22,6 +22,7 @@ class SignalLine(NamedTuple):
     locus: Locus
     pval: str
     named: list[tuple[str, float]]  # the likeliest genes in words, each with its H4
+    probability: float  # of the first
     expression: str  # what the tested expression says of it
     untested: str  # the likely genes that could not be tested
 
@@ -42,7 +43,8 @@ def signal_lines(association: Association) -> list[SignalLine]:
         named = [(_gene_text(association, gene), gene.coloc_h4) for gene in likely.head(NAMED_GENES).itertuples()]
         untested = ", ".join(likely["gene_name"][likely["model"] != TESTED])
         expression = _expression_text(association, locus)
-        lines.append(SignalLine(locus, p_text(locus.lead.log_p, 2), named, expression, untested))
+        probability = likely["probability"].to_numpy().max(initial=0)
+        lines.append(SignalLine(locus, p_text(locus.lead.log_p, 2), named, probability, expression, untested))
     return lines
 
 
