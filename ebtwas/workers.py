@@ -44,7 +44,7 @@ def run_tasks(
 def stream_tasks(
     function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], jobs: int, wave: int
 ) -> Iterator[Result]:
-    """Only a `wave` of tasks is made at a time, so neither tasks nor results pile up in memory."""
+    """Tasks are made one `wave` ahead, so neither tasks nor results pile up in memory."""
     if jobs == 1:
         with _thread_pools(len(sys.modules)).limit(limits=1):
             yield from (function(*task) for task in tasks)
@@ -55,9 +55,12 @@ def stream_tasks(
     tasks = iter(tasks)
     parent = os.getpid(), log.is_on_terminal()
     with parallel_config("loky", inner_max_num_threads=1, initializer=_follow_parent, initargs=parent):
-        while wave_tasks := list(islice(tasks, wave)):
+        wave_tasks = list(islice(tasks, wave))
+        while wave_tasks:
             parallel = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-            yield from parallel(delayed(_then_tidy)(function, task) for task in wave_tasks)
+            results = parallel([delayed(_then_tidy)(function, task) for task in wave_tasks])
+            wave_tasks = list(islice(tasks, wave))  # while the workers are busy
+            yield from results
 
 
 @lru_cache(maxsize=1)

@@ -29,10 +29,12 @@ PARTS = (
     "export",
     "associate",
     "causes",
+    "genome",
+    "eqtl",
     "borrow",
     "help",
 )
-NEED_SHAPES = ("formats", "training", "biobank", "donors", "bgen", "traits", "causes", "borrow")
+NEED_SHAPES = ("formats", "training", "biobank", "donors", "bgen", "traits", "causes", "genome", "borrow")
 
 
 class Bench(Workspace):
@@ -307,6 +309,54 @@ class Bench(Workspace):
             figures = f"{ten.cpu_seconds / one.cpu_seconds:.1f} x {one.cpu_seconds:.1f} s; "
             figures += f"{one.gigabytes:.2f} GB for 1, {twenty.gigabytes:.2f} for 20"
             report(f"ten traits over one{density.replace('.', ', ')}: CPU", figures, "3.5 x")
+
+    def genome(self) -> None:
+        """49 tissues of PredictDB models at a real genome's density, with loci and --gwas-h2 auto."""
+
+        def associate(folder: Path, *options: object, models: str = "mashr", ebtwas: Command = EBTWAS) -> Cost:
+            shutil.rmtree(out := self.out / "genome", ignore_errors=True)
+            gwas = () if "--traits" in options else ("--gwas", folder / "gwas.tsv")
+            inputs = folder / models, *gwas, "--reference", folder / "panel.bed", "--gwas-h2=auto"
+            return self.measure(*ebtwas, "associate", *inputs, "--out", out, "--jobs=1", *options)
+
+        few, many = (self.genome_of(30, "--donors", donors) for donors in (2500, 20_000))
+        associate(few)  # Numba compiles.
+        small, large = associate(few), associate(many)
+        figures = f"{large.cpu_seconds / small.cpu_seconds:.1f} x {small.cpu_seconds:.0f} s; {large.gigabytes:.2f} GB"
+        report("a panel of 2,500 to 20,000 people", figures, "4 x; 4 GB")
+
+        plain = self.genome_of(150, "--enet")
+        kinds = {"mashr": (plain, "mashr"), "enet": (plain, "enet"), "MHC": (self.genome_of(150, "--mhc"), "mashr")}
+        costs = {}
+        for name, (folder, models) in kinds.items():
+            before = associate(folder, models=models, ebtwas=self.baseline(PREVIOUS)).cpu_seconds
+            costs[name] = associate(folder, models=models)
+            figures = f"{costs[name].cpu_seconds / before:.2f} x {before:.0f} s of {PREVIOUS}"
+            report(f"150 Mb, {name}: CPU", figures, "0.4 x" if name == "mashr" else "0.5 x")
+        first = costs["mashr"].cpu_seconds
+        table = self.out / "three.tsv"
+        table.write_text("trait\tgwas\n" + "".join(f"{name}\t{plain}/gwas.tsv\n" for name in "abc"))
+        further = (associate(plain, "--traits", table).cpu_seconds - first) / 2
+        report("each further trait", f"{further / first:.2f} x {first:.0f} s", "0.4 x")
+
+        one, two = (associate(self.genome_of(1500), f"--jobs={jobs}") for jobs in (1, 2))
+        report("150 to 1,500 Mb", f"{one.cpu_seconds / first:.1f} x; {one.gigabytes:.2f} GB", "11 x; 3 GB")
+        report("1,500 Mb, two jobs against one", f"{one.seconds / two.seconds:.2f} x, to {two.seconds:.0f} s", "1.7 x")
+
+    def eqtl(self) -> None:
+        """On GEUVADIS, beside QTLtools' 1,000 permutations, on one core each."""
+        data = unpack(self.out / "geuvadis", 1)
+        inputs = {"genotypes": data.genotypes, "expression": data.expression, "covariates": data.covariates}
+        self.start("run", inputs, "--method=ols", "--no-cv")
+        command = *EBTWAS, "eqtl", self.run, "--out", self.out / "eqtl", "--jobs=1"
+        all_pairs, ours = self.measure(*command, "--all-pairs"), self.measure(*command).cpu_seconds
+        report("eqtl --all-pairs", f"{all_pairs.cpu_seconds:.0f} s; {all_pairs.gigabytes:.2f} GB", "1 GB")
+        if shutil.which("QTLtools"):
+            self.measure("tabix", "-f", "-p", "vcf", data.genotypes)
+            self.measure("tabix", "-f", "-p", "bed", data.expression)
+            options = "--vcf", data.genotypes, "--bed", data.expression, "--cov", data.covariates, "--permute", 1000
+            theirs = self.measure("QTLtools", "cis", *options, "--out", self.out / "qtltools.txt").cpu_seconds
+            report("QTLtools over eqtl", f"{theirs / ours:.0f} x {ours:.1f} s", "20 x")
 
     def borrow(self) -> None:
         """A lab of 150 donors borrows from a consortium of the reference cohort's other donors and tissues."""

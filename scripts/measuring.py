@@ -81,6 +81,15 @@ class Workspace:
             partial.rename(path)
         return path
 
+    def genome_of(self, megabases: int, *options: object) -> Path:
+        """A folder with a panel, a GWAS and models, which genome.py makes once."""
+        path = self.out / "-".join(map(str, ["genome", megabases, *options]))
+        if not path.exists():
+            sizes = "--megabases", megabases, "--chromosomes", max(megabases // 75, 1)
+            self.measure(sys.executable, TOOLS / "genome.py", path.with_name("partial"), *sizes, *options)
+            path.with_name("partial").rename(path)
+        return path
+
     def full_gtex(self) -> dict[str, Path]:
         folder = self.shape("full-gtex", "full-gtex")
         return self.cohort(1) | {name: folder / name for name in ("expression", "covariates")}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import BinaryIO
 
 import numpy as np
@@ -60,7 +61,11 @@ class PredictorStore:
     def __iter__(self) -> Iterator[Predictors]:
         return (self._read(*place) for place in self._places)
 
+    @cached_property
+    def _marks_as_columns(self) -> Array:
+        return np.array(self._marks, int).reshape(-1, 2).T
+
     def between(self, first: int, last: int) -> list[Predictors]:
         """The genes with an anchor, or a distant SNP, in these rows of the panel."""
-        genes, rows = np.array(self._marks, int).reshape(-1, 2).T
+        genes, rows = self._marks_as_columns
         return [self._read(*self._places[at]) for at in np.unique(genes[(rows >= first) & (rows < last)])]

@@ -54,7 +54,7 @@ def weigh_signals(
     parts = list(regions(panel.sites, gwas.z))
     jobs = max(min(jobs, len(parts) // REGIONS_PER_JOB), 1)
     tasks = ((task,) for task in _tasks(parts, panel, gwas, store, shares, tss))
-    scans = list(log.progress(stream_tasks(scan, tasks, jobs, wave=4 * jobs), "associate", len(parts), "regions"))
+    scans = list(log.progress(stream_tasks(scan, tasks, jobs, wave=16 * jobs), "associate", len(parts), "regions"))
     return _settle(scans, pairs, shares, n_tissues)
 
 

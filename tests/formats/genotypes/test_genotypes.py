@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from genotype_files import read
 from helpers import SHARED, assert_same, gt, linked_dosages, need, shell, table, vcf_text
@@ -14,8 +15,11 @@ from hypothesis import strategies as st
 from ebtwas.errors import InputError
 from ebtwas.formats import bgzf, line_ranges
 from ebtwas.formats.genotypes import plink, vcf, vcf_fast
+from ebtwas.formats.genotypes.calls import SCHEMA, Variant, dosages, variant_table
+from ebtwas.formats.genotypes.packing import write_unit_rows
 from ebtwas.formats.genotypes.vcf_records import RecordOptions
 from ebtwas.prepare import genotypes as ingest_genotypes
+from ebtwas.stats.linear_algebra import unit_rows
 from ebtwas.stats.quality.pruning import prune
 
 
@@ -343,3 +347,39 @@ def test_pruning_does_not_depend_on_batches(size, seed):
     maf = 0.5 - np.abs(codes.mean(axis=1) / 2 - 0.5)
     batches = [(codes[at : at + size], maf[at : at + size]) for at in range(0, 130, size)]
     assert (prune(batches, 20, 3, 0.2) == prune([(codes, maf)], 20, 3, 0.2)).all()
+
+
+@given(seed=st.integers(0, 999), n_samples=st.integers(1, 9), keep_monomorphic=st.booleans(), in_order=st.booleans())
+def test_a_bed_is_read_at_once_as_it_is_line_by_line(tmp_path_factory, seed, n_samples, keep_monomorphic, in_order):
+    rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("bed")
+    pos = np.arange(1, 13) * rng.choice([1, 1, 1, -1], 12)
+    alts = rng.choice(["A", "ct", "0"], 12)
+    chroms = ["1"] * 4 + ["X"] * 4 + ["XY"] * 4
+    pos[8:] -= 8 * np.sign(pos[8:])
+    (folder / "g.bim").write_text("".join(f"{c} v{p} 0 {p} {a} G\n" for c, p, a in zip(chroms, pos, alts, strict=True)))
+    (folder / "g.fam").write_text("".join(f"f s{at} 0 0 0 -9\n" for at in range(n_samples)))
+    codes = np.zeros((12, (n_samples + 3) // 4 * 4), np.uint8)
+    codes[:, :n_samples] = rng.integers(4, size=(12, n_samples))
+    (folder / "g.bed").write_bytes(b"\x6c\x1b\x01" + (codes.reshape(-1, 4) @ np.uint8([1, 4, 16, 64])).tobytes())
+    file = plink.PlinkFiles(folder / "g.bed")
+    columns = np.arange(n_samples) if in_order else rng.permutation(n_samples)[: max(n_samples - 1, 1)]
+    reading = RecordOptions(columns, keep_monomorphic=keep_monomorphic)
+    for wanted in (None, {"1": np.array([2, 3])}):
+        results = []
+        for [piece] in (file._plain_pieces(wanted), file._pieces_by_line(wanted)):
+            counts = Counter()
+            results.append((pa.concat_tables([SCHEMA.empty_table(), *file.read(piece, reading, counts)]), counts))
+        pd.testing.assert_frame_equal(*(table.to_pandas() for table, _ in results))
+        assert results[0][1] == results[1][1]
+
+
+@given(seed=st.integers(0, 999), n_donors=st.integers(3, 30))
+def test_unit_rows_are_the_dosages_centred_and_scaled(seed, n_donors):
+    rng = np.random.default_rng(seed)
+    rows = [rng.choice([0, 10_000, 20_000, -1], n_donors), rng.integers(-1, 20_001, n_donors), np.full(n_donors, 700)]
+    table = variant_table([Variant("1", 1, ".", "A", "G", True, 2, codes) for codes in rows])
+    for donors in (slice(None), np.arange(0, n_donors, 2)):
+        expected = unit_rows(np.nan_to_num(dosages(table, n_donors)[donors].T).round(6))
+        expected[2] = 0
+        write_unit_rows(table, n_donors, donors, out := np.empty(expected.shape, np.float32))
+        np.testing.assert_allclose(out, expected, atol=1e-4)
