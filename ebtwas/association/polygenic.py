@@ -74,9 +74,7 @@ def _estimated(panel: Panel, z: Array, n: float, jobs: int) -> Correction:
         )
         for region in parts
     )
-    samples = log.progress(
-        stream_tasks(_sample, tasks, jobs, wave=16 * jobs), LABEL, len(parts), "regions of LD scores"
-    )
+    samples = log.progress(stream_tasks(_sample, tasks, jobs, wave=16 * jobs), LABEL, len(parts), "regions for h2")
     chi_square, scores = np.concatenate([np.empty((2, 0)), *samples], axis=1)
     n_times_h2 = ld_score_slope(chi_square, scores) * panel.n_common
     error = slope_error(chi_square, scores) * panel.n_common
