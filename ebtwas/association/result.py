@@ -25,7 +25,7 @@ GENE_COLUMNS = (
 )
 PAIR_COLUMNS = (
     "gene_id tissue z log_p z_raw coverage log_bonferroni log_fdr status phi n_snps n_absent n_used cv_r2 cv_pval pip "
-    "eqtl eqtl_z ld effect effect_se coloc_h3 coloc_h4 trait kind"
+    "eqtl eqtl_z ld effect effect_se coloc_h3 coloc_h4 trait kind effect_se_total"
 )
 
 
@@ -69,6 +69,8 @@ class Association:
             tissue=np.array(self.tissues, object)[pairs["tissue"]],
             trait=self.traits["trait"].to_numpy()[pairs["trait"]],
             kind=self.traits["kind"].to_numpy()[pairs["trait"]],
+            # As in SMR (Zhu et al. 2016): the weights' scale is known about as well as their strongest SNP's effect.
+            effect_se_total=np.hypot(pairs["effect_se"], pairs["effect"] / pairs["eqtl_z"].where(pairs["eqtl_z"] > 0)),
             status=np.where(pairs["z"].isna(), "skipped", "ok"),
             ld=np.where(pairs["has_own_ld"], "models", "reference"),
             eqtl=SUPPORT_NAMES[pairs["eqtl"].to_numpy(int)],

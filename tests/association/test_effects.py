@@ -29,6 +29,7 @@ def test_effects_equal_the_regression_on_predicted_expression(simulated, simulat
         expected = predicted @ y / (predicted @ predicted), 7 / np.linalg.norm(predicted)
         assert tuple(result.loc[name, ["effect", "effect_se"]]) == pytest.approx(expected, rel=1e-4)
 
+    assert (result.effect_se_total > result.effect_se).all()
     in_sds = package.associate(simulated_run, rows[[*PLACED, "n"]].assign(z=rows.beta / rows.se), loci=False)
     np.testing.assert_allclose(in_sds.associations.effect * 7, result.effect, rtol=0.03, atol=0.02)
     corrected = package.associate(simulated_run, rows, loci=False, gwas_h2=0.5).associations
