@@ -7,11 +7,12 @@ from scipy.special import erfc, stdtr
 
 from ebtwas.arrays import Array
 from ebtwas.stats.finemap.prior import distance_prior
+from ebtwas.stats.kernels.packed import in_float32
 from ebtwas.stats.linear_algebra import unit_rows
 from ebtwas.stats.marginals import Marginals
 from ebtwas.stats.quality.normalisation import inverse_normal
 from ebtwas.stats.selection import MAX_R2, z_from_correlation
-from ebtwas.stats.training import Data, unit_products
+from ebtwas.stats.training import Data
 from ebtwas.stats.window_test import LEAST_P, z_of
 
 LARGEST_P = 0.999  # A p of 1 has an infinite score. At 0.99 the many SNPs that are cut make p too small.
@@ -57,8 +58,8 @@ def gene_p_values(data: Data) -> Array:
     else:
         scores = unit_rows(np.nan_to_num(inverse_normal(np.where(data.design.train, data.y, np.nan))))
         # They are not scaled again. Where one donor dwarfs all others, little else is left after the covariates.
-        scores = data.design.project(scores)
-        z = z_of(unit_products(scores[None], data.x)[0], data.squares, data.design.dof)
+        products = data.design.project(scores).astype(np.float32) @ in_float32(data.x)
+        z = z_of(products, data.squares, data.design.dof)
     is_tested = data.squares > 0
     weights = _shares(is_tested * 1.0) + _shares(is_tested * distance_prior(data.distance))
     p = np.clip(erfc(np.abs(z, dtype=float) / np.sqrt(2)), LEAST_P, LARGEST_P)

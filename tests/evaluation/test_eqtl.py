@@ -52,6 +52,16 @@ def test_the_gene_p_keeps_its_level_with_ld_and_skewed_expression():
     assert 0.035 < (p[:2000] < 0.05).mean() < 0.07 and (p[2000:] < 0.05).mean() < 0.07 and (p < 0.002).mean() < 0.004
 
 
+def test_a_donor_who_dwarfs_all_others_makes_no_egene_of_a_rare_allele():
+    """Its ranks are mostly those of the covariates' fit, so what they leave is again that one donor."""
+    rng = np.random.default_rng(0)
+    x = rng.binomial(2, 0.05, (300, 200)).astype(np.float32)
+    design = make_design(np.ones((1, 300), bool), [rng.normal(size=(300, 50))]).take(np.zeros(300, int))
+    y = design.project(rng.normal(size=(300, 300)) + 1e4 * np.eye(300))
+    p = gene_p_values(Training(x - x.mean(axis=0), y, design, 1000.0 * np.arange(200)))
+    assert (p < 0.001).sum() <= 2
+
+
 @pytest.fixture(scope="module")
 def tables(simulated_run, tmp_path_factory):
     ebtwas("eqtl", simulated_run, "--out", out := tmp_path_factory.mktemp("eqtl"), "--all-pairs", "--lbf")

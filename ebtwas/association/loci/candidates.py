@@ -49,10 +49,8 @@ class RegionCandidates:
         unit = whole[self.n_pairs :]
         scored = np.flatnonzero(data.panel.is_common)[::SCORED_STEP]
         self._scored_donors = slice(None, None, math.ceil(unit.shape[1] / LD_DONORS))
-        self._scored = (
-            self._for_ld_scores(unit[scored, self._scored_donors]),
-            pos[scored],
-        )  # a copy, which imputation leaves alone
+        # These rows are a copy, which imputation leaves alone.
+        self._scored = self._for_ld_scores(unit[scored, self._scored_donors]), pos[scored]
         self.imputed = impute_z(unit, data.z, pos, data.sizes)
         self.removed_unit = unit[self.imputed.is_removed]
         variants = np.flatnonzero(self.imputed.weight > 0)

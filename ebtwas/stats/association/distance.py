@@ -20,9 +20,8 @@ COMPETED = 0.5
 # gene with the largest z has about three times the odds of the nearest one.
 STRONGEST = 3.0
 UNLISTED = 0.01  # that of all genes out of reach, or not annotated. It keeps a lone distant gene from being sure.
-UNLISTED_WITHOUT_ANNOTATION = (
-    0.25  # Only about half of the genes have a model, and a variant's weights sum to about 0.5.
-)
+# Only about half of the genes have a model, and a variant's weights sum to about 0.5.
+UNLISTED_WITHOUT_ANNOTATION = 0.25
 
 
 def body_distance(pos: Array | int, start: Array, end: Array) -> Array:

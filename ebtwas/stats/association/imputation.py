@@ -67,9 +67,8 @@ def impute_z(unit: Array, z: Array, pos: Array, n: Array | None = None) -> Imput
         nearby = sources[max(block - 1, 0) * BLOCK : (block + 2) * BLOCK]
         if np.abs(z[nearby]).max() >= STRONG_Z or is_forced[targets].any():
             z[targets] /= np.sqrt(shares[targets])
-            weight[targets] = (_impute(unit, z, targets, nearby, own_noise[targets]) >= LEAST_QUALITY) | is_partial[
-                targets
-            ]
+            quality = _impute(unit, z, targets, nearby, own_noise[targets])
+            weight[targets] = (quality >= LEAST_QUALITY) | is_partial[targets]
         else:
             stand_ins = sources[block * BLOCK : (block + 1) * BLOCK]
             weight[stand_ins] += len(targets) / len(stand_ins)
