@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
 from ebtwas.formats.files import first_bytes
 from ebtwas.formats.gene_names import NO_NAMES, spelt_as
@@ -36,10 +37,10 @@ def read_predictdb(path: Path, name: str) -> PublishedTissue:
         raise InputError(
             f"{path}: row {row + 1} of its weights lacks a gene, an allele or a number. Download it again."
         )
-    if not weights["gene"].isin(extra["gene"]).all():
+    if not _is_listed(weights, extra).all():
         spellings = spelt_as(extra["gene"].astype(str).tolist(), weights["gene"].astype(str).unique().tolist())
         extra["gene"] = extra["gene"].map(spellings).fillna(extra["gene"])
-    is_listed = weights["gene"].isin(extra["gene"]).to_numpy()  # S-PrediXcan tests no others.
+    is_listed = _is_listed(weights, extra)  # S-PrediXcan tests no others.
     left_out = {"genes are left out: the table extra lacks them": weights["gene"][~is_listed].nunique()}
     is_nameless = weights["gene"].isin(NO_NAMES).to_numpy()
     left_out["weights are left out: their gene has no name"] = int(is_nameless.sum())
@@ -64,6 +65,10 @@ def read_predictdb(path: Path, name: str) -> PublishedTissue:
     for ours, theirs in SCORES.items():
         genes[ours] = pd.to_numeric(extra.reindex(columns=[theirs])[theirs], errors="coerce").to_numpy(float)
     return PublishedTissue(name, path, "PredictDB", table, pa.table(genes, GENES), is_per_sd=False, left_out=left_out)
+
+
+def _is_listed(weights: pd.DataFrame, extra: pd.DataFrame) -> Array:
+    return pc.is_in(_texts(weights, "gene"), _texts(extra, "gene")).to_numpy(zero_copy_only=False)
 
 
 def _connect(path: Path) -> sqlite3.Connection:

@@ -38,11 +38,12 @@ def headline(association: Association, most: int = 10) -> str:
 
 
 def _signals(association: Association, most: int) -> str:
-    lines = signal_lines(association)
-    if not lines:
+    assert association.mapped is not None
+    n_signals = len(association.mapped.loci)
+    if n_signals == 0:
         return "The GWAS has no signal."
     rows = [("locus", "lead variant", "position", "p", "likeliest genes", "")]
-    for line in lines[:most]:
+    for line in signal_lines(association, most):
         lead = line.locus.lead
         remark = line.expression + (f"; not tested: {line.untested}" if line.untested else "")
         rows.append(
@@ -50,9 +51,9 @@ def _signals(association: Association, most: int) -> str:
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    title = f"The {most} strongest of {len(lines):,} signals" if len(lines) > most else "Signals, the strongest first"
+    title = f"The {most} strongest of {n_signals:,} signals" if n_signals > most else "Signals, the strongest first"
     legend = LEGEND
-    if association.mapped and not association.mapped.all_genes["is_annotated"].any():
+    if not association.mapped.all_genes["is_annotated"].any():
         legend += " Without --gtf, only the genes with a model are ranked."
     return f"{title}:\n{table}\n{legend}"
 

@@ -1,5 +1,6 @@
 """Each signal in one line, as the terminal and the page lead with it."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import pandas as pd
@@ -31,19 +32,22 @@ class SignalLine(NamedTuple):
         return ", ".join(text for text, _ in self.named) or "no gene nearby"
 
 
-def signal_lines(association: Association) -> list[SignalLine]:
-    """The strongest first."""
+def signal_lines(association: Association, most: int | None = None) -> list[SignalLine]:
+    """The strongest first, and only the `most` strongest if that is given."""
     mapped = association.mapped
     assert mapped is not None
-    by_locus = dict(list(mapped.candidates.groupby("locus")))
+    candidates = mapped.candidates
+    is_likely = (candidates["probability"] >= LEAST_NAMED) | ~candidates["locus"].duplicated()
+    by_locus = defaultdict(list)
+    for gene in candidates[is_likely].itertuples():
+        by_locus[gene.locus].append(gene)
     lines = []
-    for locus in sorted(mapped.loci, key=lambda locus: -abs(locus.lead.z)):
-        genes = by_locus.get(locus.number, mapped.candidates.head(0))
-        likely = genes.head(max((genes["probability"] >= LEAST_NAMED).sum(), 1))
-        named = [(_gene_text(association, gene), gene.coloc_h4) for gene in likely.head(NAMED_GENES).itertuples()]
-        untested = ", ".join(likely["gene_name"][likely["model"] != TESTED])
+    for locus in sorted(mapped.loci, key=lambda locus: -abs(locus.lead.z))[:most]:
+        likely = by_locus[locus.number]
+        named = [(_gene_text(association, gene), gene.coloc_h4) for gene in likely[:NAMED_GENES]]
+        untested = ", ".join(gene.gene_name for gene in likely if gene.model != TESTED)
         expression = _expression_text(association, locus)
-        probability = likely["probability"].to_numpy().max(initial=0)
+        probability = likely[0].probability if likely else 0
         lines.append(SignalLine(locus, p_text(locus.lead.log_p, 2), named, probability, expression, untested))
     return lines
 
