@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ebtwas.arrays import Array
+from ebtwas.association.losses import CANCELLING
 from ebtwas.errors import examples
 from ebtwas.formats.gene_names import without_version
 from ebtwas.formats.tables.annotation import AnnotatedGene, Annotation
@@ -101,6 +102,7 @@ def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float
     log_p = pairs["log_p"].to_numpy()
     z, z_raw = pairs["z"].to_numpy(), pairs["z_raw"].to_numpy()
     coverage = pairs["coverage"].to_numpy()
+    cancels = pairs["cancels"].to_numpy()
     tissue = pairs["tissue"].to_numpy()
     support = pairs["eqtl"].to_numpy(int)
     # Where no tissue shows an eQTL, the likeliest to have one has large weights and a large z for expression.
@@ -129,6 +131,9 @@ def combine_tissues(pairs: pd.DataFrame, tissues: list[str], min_coverage: float
             row["z_raw"] = z_raw[best]
             row["status"] = "ok"
             row["reason"] = f"tested in {n_tested} of {n_tissues} tissues"
+        elif cancels[models].any():
+            row["status"] = "skipped"
+            row["reason"] = CANCELLING
         elif coverage[models].any():
             row["status"] = "skipped"
             row["reason"] = f"the GWAS covers less than {min_coverage:g} of each model"

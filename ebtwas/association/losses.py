@@ -13,6 +13,7 @@ from ebtwas.variants.gwas import MatchedGwas
 from ebtwas.variants.sites import Genome
 
 ELSEWHERE = "the GWAS has no variant on its chromosome"
+CANCELLING = "the weights cancel in this LD"
 MOST_LOST = 0.25  # of the genes. A GWAS and a panel of HapMap3's SNPs lose a tenth of dense models at most.
 
 
@@ -31,17 +32,25 @@ def count_variants(harmonised: Harmonised, gwas: MatchedGwas, chromosomes: list[
     )
 
 
+def why_untested(pairs: pd.DataFrame, min_coverage: float) -> Array:
+    """For each pair, the reason, or None if it is tested."""
+    reasons = np.full(len(pairs), f"coverage is below {min_coverage:g}", object)
+    reasons[pairs["cancels"] > 0] = CANCELLING
+    reasons[pairs["n_used"] == 0] = "no SNP is left"
+    reasons[pairs["z"].notna()] = None
+    return reasons
+
+
 def say_what_is_tested(pairs: pd.DataFrame, genes: pd.DataFrame, min_coverage: float) -> None:
     is_counted = (genes["reason"] != ELSEWHERE).to_numpy()
     log.say_counts(
         LABEL, {"genes lie on chromosomes that the GWAS lacks, and are not counted": int((~is_counted).sum())}
     )
-    pairs = pairs[["z", "coverage", "n_used"]][is_counted[pairs["gene"]]]
+    pairs = pairs[["z", "coverage", "n_used", "cancels"]][is_counted[pairs["gene"]]]
     is_tested = pairs["z"].notna()
     mean_coverage = f"; their mean coverage is {pairs['coverage'][is_tested].mean():.2f}" if is_tested.any() else ""
     log.say(f"{LABEL}: {is_tested.sum():,} of {len(pairs):,} models are tested{mean_coverage}")
-    n_bare = int((pairs["n_used"] == 0).sum())
-    reasons = {"no SNP of theirs is left": n_bare, f"coverage is below {min_coverage:g}": (~is_tested).sum() - n_bare}
+    reasons = Counter(why_untested(pairs[~is_tested], min_coverage))
     log.say_counts(LABEL, {f"models are not tested: {reason}": count for reason, count in reasons.items()})
 
 

@@ -16,6 +16,7 @@ from ebtwas.association.genes import SUPPORT_NAMES
 from ebtwas.association.loci.fine_mapping import MappedLoci
 from ebtwas.association.loci.locus import locus_table
 from ebtwas.association.loci.ranking import CANDIDATE_COLUMNS, describe_loci
+from ebtwas.association.losses import why_untested
 
 P_COLUMNS = {"log_p": "pval", "log_bonferroni": "bonferroni", "log_fdr": "fdr", "lead_log_p": "lead_pval"}
 # A release may add columns at the end of these.
@@ -25,7 +26,7 @@ GENE_COLUMNS = (
 )
 PAIR_COLUMNS = (
     "gene_id tissue z log_p z_raw coverage log_bonferroni log_fdr status phi n_snps n_absent n_used cv_r2 cv_pval pip "
-    "eqtl eqtl_z ld effect effect_se coloc_h3 coloc_h4 trait kind effect_se_total"
+    "eqtl eqtl_z ld effect effect_se coloc_h3 coloc_h4 trait kind effect_se_total reason"
 )
 
 
@@ -72,6 +73,7 @@ class Association:
             # As in SMR (Zhu et al. 2016): the weights' scale is known about as well as their strongest SNP's effect.
             effect_se_total=np.hypot(pairs["effect_se"], pairs["effect"] / pairs["eqtl_z"].where(pairs["eqtl_z"] > 0)),
             status=np.where(pairs["z"].isna(), "skipped", "ok"),
+            reason=why_untested(pairs, self.account.min_coverage),
             ld=np.where(pairs["has_own_ld"], "models", "reference"),
             eqtl=SUPPORT_NAMES[pairs["eqtl"].to_numpy(int)],
         )

@@ -15,11 +15,14 @@ from ebtwas.ld.regions import evenly
 from ebtwas.models.interface import PERFORMANCE
 from ebtwas.stats.association.effects import agreeing, effects_per_sd
 from ebtwas.stats.association.eqtl_support import support_from_data, support_from_weights
-from ebtwas.stats.association.significance import z_weights
+from ebtwas.stats.association.significance import weights_cancel, z_weights
 from ebtwas.variants.gwas import MatchedGwas
 
 PLOIDY_SITES = 25
-MEASURES = ("phi", "coverage", "n_snps", "n_absent", "n_used", "cv_r2", "cv_pval", "variance", "eqtl", "eqtl_z")
+MEASURES = (
+    *("phi", "coverage", "n_snps", "n_absent", "n_used"),
+    *("cv_r2", "cv_pval", "variance", "cancels", "eqtl", "eqtl_z"),
+)
 
 
 class MeasuredGene(NamedTuple):
@@ -110,6 +113,7 @@ def _measure(gene: UsableModel, *, min_coverage: float, n_tissues: int) -> Measu
     else:
         support = support_from_data(trained.marginal_z, cv_pval, gene.full_variance, n_tissues)
         eqtl_z = np.abs(trained.marginal_z).max(axis=1)
+    cancels = weights_cancel(gene.weights, gene.sd, gene.variance)
     measures = {
         "phi": gene.phi,
         "coverage": gene.coverage,
@@ -119,10 +123,11 @@ def _measure(gene: UsableModel, *, min_coverage: float, n_tissues: int) -> Measu
         "cv_r2": trained.performance[:, PERFORMANCE.index("r2")],
         "cv_pval": cv_pval,
         "variance": gene.variance,
+        "cancels": cancels,
         "eqtl": support,
         "eqtl_z": eqtl_z,
     }
-    tested = np.flatnonzero((gene.coverage >= min_coverage) & (gene.variance > 0))
+    tested = np.flatnonzero((gene.coverage >= min_coverage) & (gene.variance > 0) & ~cancels)
     predictors = None
     if len(tested):
         sd = gene.sd[None] if gene.sd.ndim == 1 else gene.sd[tested]

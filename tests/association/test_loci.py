@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import maximum_filter1d
 from scipy.stats import norm
 
+from ebtwas import associate
 from ebtwas.association import polygenic
 from ebtwas.association.loci import listing, scan
 from ebtwas.ld.regions import regions
@@ -312,3 +313,19 @@ def test_uneven_sample_sizes_cost_no_call(world):
     genes = world.associate(np.where(is_partial, half, world.z), n=np.where(is_partial, 5000, 10_000))
     assert_sorted_out(world, genes)
     assert (world.loci.ld_fit == "ok").all() and (world.loci.probability > 0.9).sum() == 5
+
+
+def test_weights_that_cancel_in_the_panel_are_not_tested(tmp_path):
+    """Two SNPs are the same in the panel, but not quite in the GWAS. The formula would give G0 a z of -17."""
+    cohort = Cohort(tmp_path, 200)
+    first, second = cohort.dosage.index[:2]
+    cohort.dosage.loc[second] = cohort.dosage.loc[first]
+    sites = cohort.sites.head(2).assign(tissue="T")
+    models = pd.concat(
+        [sites.assign(gene_id="G0", weight=[0.2, -0.19]), sites.assign(gene_id="G1", weight=[0.2, -0.1])]
+    )
+    gwas = sites.assign(z=[0.6, 1.5]).rename(columns={"alt": "EA", "ref": "NEA"})[["chrom", "pos", "EA", "NEA", "z"]]
+    result = associate(models, gwas, reference=cohort.write()["genotypes"])
+    for rows in (result.genes.sort_values("gene_id"), result.associations):
+        assert list(rows.status) == ["skipped", "ok"] and "cancel" in rows.reason.iloc[0]
+    assert result.associations.z[1] == pytest.approx(-0.3) and result.loci.empty

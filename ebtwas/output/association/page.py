@@ -13,7 +13,7 @@ from scipy.special import betaincinv
 from ebtwas import __version__
 from ebtwas.arrays import Array
 from ebtwas.association.loci.locus import Locus
-from ebtwas.association.losses import ELSEWHERE
+from ebtwas.association.losses import CANCELLING, ELSEWHERE
 from ebtwas.association.result import Account, Association
 from ebtwas.formats.chromosomes import chromosome_key
 from ebtwas.output.association.signals import LEGEND, SignalLine
@@ -44,7 +44,7 @@ def write_page(path: Path, association: Association, lines: list[SignalLine], pl
     is_counted = association.genes["reason"] != ELSEWHERE
     genes, pairs = (
         genes[genes["reason"] != ELSEWHERE],
-        pairs[["z", "n_absent", "coverage", "has_own_ld"]][is_counted.to_numpy()[pairs["gene"]]],
+        pairs[["z", "n_absent", "coverage", "has_own_ld", "cancels"]][is_counted.to_numpy()[pairs["gene"]]],
     )
     tested = genes[genes["status"] == "ok"]
     significant = tested[is_significant(tested["log_fdr"])]
@@ -105,7 +105,8 @@ def _count_by_coverage(pairs: pd.DataFrame, account: Account) -> dict[str, int]:
         "tested with the models' own LD, since the panel lacks their SNPs": has_own_ld,
         f"{fate}, with coverage of {WELL_COVERED} or more": is_partial & is_well_covered,
         f"{fate}, with less": is_partial & ~is_well_covered,
-        f"not tested: coverage is below {account.min_coverage:g}": ~is_tested,
+        f"not tested: coverage is below {account.min_coverage:g}": ~is_tested & (pairs["cancels"] == 0),
+        f"not tested: {CANCELLING}": pairs["cancels"] > 0,
     }
     return {words: int(mask.sum()) for words, mask in bands.items()}
 

@@ -7,6 +7,9 @@ from ebtwas.arrays import Array
 
 LEVEL = 0.05  # The conventional level of significance, which the terminal and the page also name in words.
 LARGEST_P = 0.99  # A p near 1 has a huge negative Cauchy score, which would hide a real signal in another tissue.
+# A predictor that keeps less than this share of its SNPs' variance has weights that cancel. Its z-score is a small
+# difference of large ones, and so mostly the error of the LD. Published models keep over half.
+LEAST_VARIANCE_KEPT = 0.01
 SMALL_LOG_P = -25.0  # Below this the tangent is its own first-order term.
 
 
@@ -17,6 +20,11 @@ def z_weights(weights: Array, sd: Array, variance: Array) -> Array:
     that of each predictor. A constant predictor gets NaN.
     """
     return weights * sd / np.sqrt(np.where(variance > 0, variance, np.nan))[:, None]
+
+
+def weights_cancel(weights: Array, sd: Array, variance: Array) -> Array:
+    """For each predictor, whether it is too near a constant to be tested. The arguments are those of `z_weights`."""
+    return variance < LEAST_VARIANCE_KEPT * np.square(weights * sd).sum(axis=1)
 
 
 def ld_scores(r: Array, n_donors: int, counted: Array | None = None) -> Array:
