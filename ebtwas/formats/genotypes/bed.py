@@ -25,6 +25,7 @@ MAGIC = b"\x6c\x1b\x01"  # The last byte says that each variant's calls lie toge
 NEGATIVE = "records were dropped: a negative position, by which PLINK marks them to be skipped"
 LEAST_ROWS = 2048  # in a table. With many donors, fewer would cost more for each table than for its calls.
 MOST_CALLS = 40_000_000
+CHECKED_ROWS = 200  # Any one person has two different genotypes among so many variants.
 BIM = pa.schema(
     {name: pa.int64() if name == "pos" else pa.string() for name in ("chrom", "file_id", "cm", "pos", "alt", "ref")}
 )
@@ -102,6 +103,15 @@ def read_calls(
             )
         named |= {"passed": np.ones(len(part), bool), "r2": np.full(len(part), np.nan)}
         yield table_of(records, packed.ravel(), named, n_donors, counts)
+
+
+def has_unlisted_sample(path: Path, n_variants: int, n_samples: int) -> bool:
+    """A row is padded to whole bytes, so a short .fam may still fit the size. But true padding never varies."""
+    if n_samples % 4 == 0 or n_variants == 0:
+        return False
+    numbers = np.unique(np.linspace(0, n_variants - 1, CHECKED_ROWS).astype(int))
+    padding = _read_rows(path, numbers, (n_samples + 3) // 4)[:, -1] >> 2 * (n_samples % 4)
+    return bool(padding.min() != padding.max())
 
 
 def _read_rows(path: Path, numbers: Array, width: int) -> Array:

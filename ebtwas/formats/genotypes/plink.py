@@ -129,7 +129,7 @@ class PlinkFiles:
             only = None if wanted is None else total + np.union1d(firsts, np.flatnonzero(np.isin(pos, positions)))
             parts.append((total, total + len(sites), only, lines))
             total += len(sites)
-        self._require_bed_size(total)
+        self._require_fitting_bed(total)
         x_start = next((pos for name, pos in first_positions.items() if name in X_NAMES), None)
         x = _parts_of_x(set(first_positions), _lie_like_par(np.concatenate(on_25), x_start))
         return [PlinkPart(start, stop, total, False, *x, only, lines) for start, stop, only, lines in parts]
@@ -158,7 +158,7 @@ class PlinkFiles:
                     f"{self._sites}, variant {site.name}: {self.path.name} cannot hold this ALT. Mend the line."
                 )
         if self.path.suffix == ".bed":
-            self._require_bed_size(total)
+            self._require_fitting_bed(total)
         n_pieces = min(math.ceil(total / VARIANTS_PER_PIECE), MAX_PIECES)
         edges = np.linspace(0, total, n_pieces + 1).astype(int).tolist()
         par_codes, x_name = _parts_of_x(chromosomes, _lie_like_par(np.array(on_25), x_start))
@@ -167,10 +167,18 @@ class PlinkFiles:
             PlinkPart(start, stop, total, multi_allelic, par_codes, x_name, only) for start, stop in pairwise(edges)
         ]
 
-    def _require_bed_size(self, total: int) -> None:
+    def _require_fitting_bed(self, total: int) -> None:
         if self.path.stat().st_size != len(bed.MAGIC) + total * math.ceil(len(self.samples) / 4):
-            raise damaged(
-                self.path, f"its size does not fit the {total:,} variants and {len(self.samples):,} samples listed"
+            raise InputError(
+                f"{self.path} does not have the size of the {total:,} variants of {self._sites.name} and the "
+                f"{len(self.samples):,} samples of {self.files[2].name}. One of the three is truncated or damaged, or "
+                "was edited. Copy or download them again."
+            )
+        if bed.has_unlisted_sample(self.path, total, len(self.samples)):
+            raise InputError(
+                f"{self.path} holds more people than the {len(self.samples):,} of {self.files[2].name}, so they could "
+                "get each other's genotypes. Restore the .fam, and drop people with `plink2 --remove`. If the .fam is "
+                "sure to be right, write the files anew with `plink2 --make-bed`."
             )
 
     def _open(self, total: int, multi_allelic: bool) -> Any:

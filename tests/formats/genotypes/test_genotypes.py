@@ -8,7 +8,20 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from genotype_files import read
-from helpers import SHARED, assert_same, gt, linked_dosages, need, shell, table, vcf_text
+from helpers import (
+    SHARED,
+    Cohort,
+    assert_same,
+    ebtwas,
+    flags,
+    gt,
+    linked_dosages,
+    need,
+    refused,
+    shell,
+    table,
+    vcf_text,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -371,6 +384,19 @@ def test_a_bed_is_read_at_once_as_it_is_line_by_line(tmp_path_factory, seed, n_s
             results.append((pa.concat_tables([SCHEMA.empty_table(), *file.read(piece, reading, counts)]), counts))
         pd.testing.assert_frame_equal(*(table.to_pandas() for table, _ in results))
         assert results[0][1] == results[1][1]
+
+
+@pytest.mark.parametrize("n_donors", [90, 91, 92, 93])
+def test_a_fam_that_has_lost_a_line_is_refused_even_if_the_size_still_fits(tmp_path, n_donors):
+    need("plink2")
+    inputs = Cohort(tmp_path, n_donors).write()
+    shell("plink2", "--vcf", inputs["genotypes"], "--make-bed", "--out", tmp_path / "g")
+    options = flags(inputs | {"genotypes": tmp_path / "g.bed"})
+    ebtwas("ingest", *options, "--out", tmp_path / "whole")
+    fam = tmp_path / "g.fam"
+    fam.write_text("".join(fam.read_text().splitlines(True)[1:]))
+    assert f"{n_donors - 1} " in (message := refused("ingest", *options, "--out", tmp_path / "cut"))
+    assert "of g.fam" in message
 
 
 @given(seed=st.integers(0, 999), n_donors=st.integers(3, 30))
