@@ -23,6 +23,7 @@ class SignalLine(NamedTuple):
     locus: Locus
     pval: str
     named: list[tuple[str, float]]  # the likeliest genes in words, each with its H4
+    gene_ids: list[str]  # of all likely genes
     probability: float  # of the first
     expression: str  # what the tested expression says of it
     untested: str  # the likely genes that could not be tested
@@ -48,7 +49,8 @@ def signal_lines(association: Association, most: int | None = None) -> list[Sign
         untested = ", ".join(gene.gene_name for gene in likely if gene.model != TESTED)
         expression = _expression_text(association, locus)
         probability = likely[0].probability if likely else 0
-        lines.append(SignalLine(locus, p_text(locus.lead.log_p, 2), named, probability, expression, untested))
+        gene_ids = [gene.gene_id for gene in likely]
+        lines.append(SignalLine(locus, p_text(locus.lead.log_p, 2), named, gene_ids, probability, expression, untested))
     return lines
 
 
