@@ -67,7 +67,8 @@ class Analysis:
             )
             chromosomes = chromosomes + more
         variant_counts = count_variants(harmonised, gwas, chromosomes)
-        log.say_counts(LABEL, {f"model variants {fate}": count for fate, count in variant_counts.most_common()})
+        fates = {f"model variants {fate}": count for fate, count in variant_counts.most_common()}
+        log.say_counts(f"{LABEL}: GWAS", fates)
         pairs = _corrected(pairs, trait, correction, models.path)
         traits = group_traits(gene_ids, self.groups, models, self.annotation)
         pairs, in_panel = under_genes(pairs, traits), under_genes(in_panel, traits)
@@ -161,8 +162,8 @@ def _unit_note(gwas: MatchedGwas, trait: Trait) -> str:
     if gwas.has_effects:
         return "Effects are in the units of the GWAS's own, for a unit of expression."
     if trait.n or gwas.n > 0:
-        return "The GWAS has no effects, so ours are in SDs of the trait, for a unit of expression."
-    return "The GWAS has neither effects nor a sample size, so ours are NA. --gwas-n would give them."
+        return "The GWAS has no effects, so the genes' effects are in SDs of the trait, for a unit of expression."
+    return "The GWAS has neither effects nor a sample size, so the genes' effects are NA. --gwas-n would give them."
 
 
 def _require_a_test(genes: pd.DataFrame, trait: Trait) -> None:

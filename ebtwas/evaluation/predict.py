@@ -86,12 +86,14 @@ def predictions(models: Models, cohort: Cohort, jobs: int) -> Iterator[tuple[lis
             nearby = near(ld.panel.sites.locus, ld.panel.sites.locus[ld.rows[ld.rows >= 0]], PROXY_DISTANCE)
             tables = [table.select(SITE_COLUMNS) for _, table in ld.panel[nearby].parts(SITE_COLUMNS)]
             panel = stack.enter_context(read(pa.concat_tables([ld.models.sites.select(SITE_COLUMNS), *tables]), None))
-            genes = _on_proxies(ld, nearby, panel, cohort.min_overlap, jobs)
+            genes, sites = _on_proxies(ld, nearby, panel, cohort.min_overlap, jobs), ld.models.sites
         else:
             panel = stack.enter_context(read(*_wanted(models, cohort.rsid_map)))
             harmonised = harmonise("predict", models, panel, "cohort", cohort.min_overlap, CURE, cohort.rsid_map)
-            genes = _as_trained(harmonised)
-        yield files[0].samples, _predictions(genes, panel, has_proxies=cohort.proxies)
+            genes, sites = _as_trained(harmonised), harmonised.models.sites
+        # A cohort may be predicted a chromosome at a time, and then has lost nothing of the other ones' models.
+        is_elsewhere = (panel.genome.loci(sites) < 0) & (sites["pos"].to_numpy() > 0)
+        yield files[0].samples, _predictions(genes, panel, is_elsewhere, has_proxies=cohort.proxies)
 
 
 def _wanted(models: Models, rsid_map: Path | None) -> tuple[pa.Table, pa.Array | None]:
@@ -160,7 +162,9 @@ def _on_panel_rows(region: RegionLd, gene: Proxied) -> Proxied:
     return replace(gene, rows=region.rows[gene.rows])
 
 
-def _predictions(genes: Iterator[_Usable], panel: Panel, *, has_proxies: bool) -> Iterator[Prediction]:
+def _predictions(
+    genes: Iterator[_Usable], panel: Panel, is_elsewhere: Array, *, has_proxies: bool
+) -> Iterator[Prediction]:
     n_lost = 0
     shares_found = []
     for gene, variants in _with_calls(genes, panel):
@@ -173,17 +177,19 @@ def _predictions(genes: Iterator[_Usable], panel: Panel, *, has_proxies: bool) -
             n_lost += values is None
             counts = int(np.count_nonzero(trained)), int(np.count_nonzero(trained[gene.is_found]))
             share = size[gene.is_found].sum() / size.sum()
-            shares_found.append(gene.coverage[at] if has_proxies else share)
+            if not is_elsewhere[model.variants].all():
+                shares_found.append(gene.coverage[at] if has_proxies else share)
             yield Prediction(model.gene_id, tissue, *counts, share, values, model.performance[at], gene.coverage[at])
     log.say_counts("predict", {"gene-tissue models have no variant in the cohort, and no prediction": n_lost})
-    if has_proxies and np.mean(shares_found) < LEAST_FOUND:
+    mean_share = np.mean(shares_found) if shares_found else 1
+    if has_proxies and mean_share < LEAST_FOUND:
         log.warn(
-            f"Even with proxies, the average model keeps a coverage of only {np.mean(shares_found):.2f}. The LD's "
+            f"Even with proxies, the average model keeps a coverage of only {mean_share:.2f}. The LD's "
             "panel must have the models' SNPs, as a sequenced one or the run's own does."
         )
-    elif np.mean(shares_found) < LEAST_FOUND:
+    elif mean_share < LEAST_FOUND:
         log.warn(
-            f"The cohort has only {np.mean(shares_found):.0%} of the average model's weight, so its predictions are "
+            f"The cohort has only {mean_share:.0%} of the average model's weight, so its predictions are "
             "poor. Give --proxies, which moves the rest to SNPs that it has."
         )
 

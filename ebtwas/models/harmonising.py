@@ -74,7 +74,9 @@ def harmonise(
     is_expected = ours.locus >= 0
     counts = match.counts(panel_name, np.flatnonzero(is_expected))
     counts[f"lie on chromosomes that the {panel_name} lacks"] = int((~is_expected).sum())
-    log.say_counts(label, {f"model variants {words}": count for words, count in counts.most_common()})
+    log.say_counts(
+        f"{label}: {panel_name}", {f"model variants {words}": count for words, count in counts.most_common()}
+    )
     # A reference may be of one region. `predict` reads a cohort only at the models' positions, so it cannot tell.
     if panel_name == "reference" and len(panel.sites.locus):
         is_in_region = (ours.locus >= panel.sites.locus.min()) & (ours.locus <= panel.sites.locus.max())

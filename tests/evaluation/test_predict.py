@@ -117,6 +117,9 @@ def test_proxies_recover_what_a_sparse_cohort_loses(simulated, simulated_run, tm
     full, warns = predict(simulated / "genotypes.vcf.gz")
     assert not warns
     np.testing.assert_allclose(predict(simulated / "genotypes.vcf.gz", "--proxies")[0], full, atol=1e-8)
+    (first := tmp_path / "chr1.vcf").write_text("".join(line for line in lines if not line.startswith("chr2")))
+    part, warns = predict(first)
+    assert len(part) < 0.7 * len(full) and not warns
     # A panel that lacks SNPs costs nothing where the cohort has them.
     rows = [line.split("\t", 9) for line in sparse.read_text().splitlines(True)]
     turned = str.maketrans("01", "10")
