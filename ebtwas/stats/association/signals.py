@@ -91,6 +91,7 @@ class _Fit:
 
     in_panel: Array  # correlations
     believed: Array  # the same, without the weak and distant ones
+    is_believed: Array  # 0 for those, and 1 for all others
     regression: Array  # of each candidate on the leads, in the panel
     effects: Array
 
@@ -112,25 +113,24 @@ class Search:
         return self._column(candidate)[1]
 
     def _column(self, candidate: int) -> Array:
-        """2 x candidates: its correlations as the panel has them, and as they are believed."""
+        """3 x candidates: its correlations as the panel has them, as they are believed, and whether they are."""
         if candidate not in self._columns:
             unit, (first, last) = self._candidates.unit, self._candidates.span
             r = unit @ unit[candidate]
             is_far = (first > last[candidate] + LD_REACH) | (last < first[candidate] - LD_REACH)
-            self._columns[candidate] = np.array(
-                [r, np.where(is_far & (r * r < CLEAR_CHI_SQUARE * self.ld_error), 0, r)]
-            )
+            is_believed = ~is_far | (r * r >= CLEAR_CHI_SQUARE * self.ld_error)
+            self._columns[candidate] = np.array([r, np.where(is_believed, r, 0), is_believed], r.dtype)
         return self._columns[candidate]
 
     def _fit(self, leads: list[int]) -> _Fit:
-        columns = np.array([self._column(lead) for lead in leads], float).reshape(len(leads), 2, len(self._z))
-        in_panel, believed = columns[:, 0], columns[:, 1]
+        columns = np.array([self._column(lead) for lead in leads], float).reshape(len(leads), 3, len(self._z))
+        in_panel, believed, is_believed = columns.transpose(1, 0, 2)
         ridge = LEAD_RIDGE * np.eye(len(leads))
         # With some entries set to 0, the leads must not look more alike than the panel says that they are.
         values, vectors = np.linalg.eigh(believed[:, leads] + ridge)
         values = np.maximum(values, np.linalg.eigvalsh(in_panel[:, leads] + ridge).min(initial=1))
         effects = vectors @ (self._z[leads] @ vectors / values)
-        return _Fit(in_panel, believed, np.linalg.inv(in_panel[:, leads] + ridge) @ in_panel, effects)
+        return _Fit(in_panel, believed, is_believed, np.linalg.inv(in_panel[:, leads] + ridge) @ in_panel, effects)
 
     def given(self, leads: list[int]) -> Residuals:
         """Of every candidate."""
@@ -142,7 +142,7 @@ class Search:
         panel_noise = (
             conditional_variance
             * self.ld_error
-            * ((fit.effects**2 - distant_effects) @ (fit.believed != 0) + distant_effects.sum())
+            * ((fit.effects**2 - distant_effects) @ fit.is_believed + distant_effects.sum())
         )
         tight_ld_noise = TIGHT_LD_NOISE + (TIGHT_LD_NOISE_SHARE + ERROR_FACTOR * self._tight_ld_error) * fitted**2
         # A gene that is a sum of distant leads owes its z to the panel's chance correlations too.
