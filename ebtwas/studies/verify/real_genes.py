@@ -23,7 +23,7 @@ def check_real_genes(
 ) -> Iterator[Check]:
     """So many genes of GEUVADIS, each beside a copy with its donors permuted: as one tissue, or else by population."""
     data = unpack(folder, 1)
-    populations = {path.name: pd.read_csv(path, sep="\t") for path in sorted(data.populations.iterdir())}
+    populations = {path.name: pd.read_csv(path, sep="\t") for path in sorted(data.populations.glob("*.bed"))}
     chosen = np.sort(rng.choice(len(data.gene_list.read_text().split()), n_genes, replace=False))
     mixes = {name: _with_null_copies(genes.iloc[chosen], rng) for name, genes in populations.items()}
     if n_tissues == 1:
