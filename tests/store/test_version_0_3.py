@@ -2,6 +2,7 @@
 
 import tarfile
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, ebtwas, table
@@ -25,6 +26,10 @@ def frozen(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def numbers_in(column):
+    return [float(text) for cell in column for text in str(cell).split(",")]
+
+
 @pytest.mark.parametrize("name", ASSOCIATIONS)
 def test_associations_are_as_released(name, tmp_path, monkeypatch):
     monkeypatch.setattr(polygenic, "LEAST_MEGABASES", 0)  # That release took its correction from any region.
@@ -33,8 +38,14 @@ def test_associations_are_as_released(name, tmp_path, monkeypatch):
     assert len(released) >= 2
     for path in released:
         then, now = (pd.read_csv(file, sep="\t") for file in (path, tmp_path / "now" / path.name))
-        # New columns go after the released ones. The tolerance is for another processor's float32 sums.
-        pd.testing.assert_frame_equal(now.iloc[:, : then.shape[1]], then, rtol=1e-3, atol=2e-4, obj=path.name)
+        now = now.iloc[:, : then.shape[1]]  # New columns go after the released ones.
+        assert list(now) == list(then)
+        # In that release, rounding chose whether a correlation of 0 has an error, and moved probabilities this much.
+        for column in then.filter(regex="pip|probability"):
+            expected, actual = (numbers_in(rows.pop(column)) for rows in (then, now))
+            np.testing.assert_allclose(actual, expected, atol=1e-3, err_msg=f"{path.name}: {column}")
+        # The tolerance is for another processor's float32 sums.
+        pd.testing.assert_frame_equal(now, then, rtol=1e-3, atol=2e-4, obj=path.name)
 
 
 def test_a_run_that_borrowed_opens_whole_and_goes_on(tmp_path):
