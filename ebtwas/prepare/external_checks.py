@@ -9,8 +9,9 @@ from ebtwas import log
 from ebtwas.errors import InputError, Problems, examples
 from ebtwas.formats.files import digest
 from ebtwas.formats.genotypes.calls import dosages
-from ebtwas.formats.names import match_ids
+from ebtwas.formats.names import companion, match_ids
 from ebtwas.formats.programs.fusion_models import listed_files
+from ebtwas.models.companions import MODELS_FILE
 from ebtwas.models.opening import published_files
 from ebtwas.settings import Settings
 from ebtwas.stats.linear_algebra import unit_rows
@@ -34,7 +35,8 @@ def model_files(path: Path) -> list[Path]:
     if published:
         return published + [file for listing in published if listing.suffix == ".pos" for file in listed_files(listing)]
     if not path.is_dir():
-        return [path]
+        scores = companion(path, MODELS_FILE)
+        return [path, scores] if scores.is_file() else [path]
     run = open_run(path)
     return [run.require("weights"), *([run.output("scores")] if run.has("scores") else [])]
 

@@ -40,6 +40,7 @@ class World:
         consortium = [f"--genotypes={self.genotypes}", f"--expression={folder / 'consortium'}"]
         ebtwas("run", *consortium, "--preset=finemap", "--folds=2", "--out", self.outside)
         ebtwas("export", self.outside, "--out", self.tsv)
+        (folder / "outside.models.tsv").unlink()  # so that it states no r2, as its edited copies do not
         self.alone = self.run(folder / "alone", "--preset=finemap")
         self.borrowing = self.run(folder / "borrowing", "--borrow", self.tsv)
 
@@ -143,7 +144,7 @@ def test_a_folders_unread_subfolders_are_named(world, tmp_path):
 
 def test_genes_match_by_symbol_through_an_annotation(world, tmp_path):
     renamed = world.edited(tmp_path / "w.tsv", lambda rows: rows.assign(gene_id="SYM" + rows.gene_id))
-    assert "give --annotation" in world.refusal(tmp_path / "lab", "--borrow", renamed)
+    assert "an --annotation" in world.refusal(tmp_path / "lab", "--borrow", renamed)
     genes = table(world.alone, "genes")[["gene_id", "chrom", "start", "end"]]
     genes.assign(gene_name="SYM" + genes.gene_id).to_csv(tmp_path / "genes.tsv", sep="\t", index=False)
     run = world.run(tmp_path / "lab", "--borrow", renamed, "--annotation", tmp_path / "genes.tsv")
@@ -211,6 +212,15 @@ def test_the_outside_models_are_part_of_the_key(world, tmp_path):
     assert table(run, "weights").equals(table(world.alone, "weights")) and not list(run.glob("support*"))
     world.run(run, "--borrow", world.tsv)
     assert table(run, "weights").equals(table(world.borrowing, "weights")) and "fit: 1/" not in world.log
+
+
+def test_the_scores_beside_a_table_are_used_and_are_part_of_the_key(world, tmp_path):
+    ebtwas("export", world.outside, "--out", models := tmp_path / "w.tsv")
+    run = world.run(tmp_path / "lab", "--borrow", models)
+    assert not table(run, "weights").equals(table(world.borrowing, "weights"))
+    (tmp_path / "w.models.tsv").unlink()
+    assert str(models) in ebtwas("status", run).stdout
+    assert table(world.run(run, "--borrow", models), "weights").equals(table(world.borrowing, "weights"))
 
 
 def test_models_that_have_seen_the_labs_donors_are_refused(world, tmp_path):
