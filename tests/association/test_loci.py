@@ -160,7 +160,7 @@ def test_exported_weights_with_a_panel_give_the_same_causes(world):
 
 
 def test_without_loci_the_rest_is_the_same(world):
-    expected = world.associate(world.z).drop(columns=["pip", "locus"])
+    expected = world.associate(world.z).drop(columns=["pip", "locus", "coloc_h4", "kind_pips"])
     genes = world.associate(world.z, "--no-loci")
     pd.testing.assert_frame_equal(genes[list(expected)], expected)
     assert genes.pip.isna().all() and not (world.out / "loci.tsv").exists()
@@ -189,7 +189,7 @@ def test_each_locus_has_a_plot_in_which_its_cause_flattens_the_peak(world):
     for path in figure.iter("{http://www.w3.org/2000/svg}path"):
         if path.get("stroke-linecap"):
             tops[path.get("stroke")] = min(float(dot.split()[1][:-2]) for dot in path.get("d").split("M")[1:])
-    _, linked, after = tops.values()
+    _, linked, after, _eqtl = tops.values()
     assert linked < 95 and after > 200 and f"after taking out {CAUSAL}" in "".join(figure.itertext())
 
 

@@ -208,11 +208,11 @@ def test_a_read_only_copy_without_work_serves_all_that_needs_no_genotypes(origin
         ebtwas("predict", source, original[1][0], "--out", out / "predicted.tsv")
         ebtwas("report", source, "--out", out / "report.html")
         ebtwas("report", source, "--gene=ENSG00000000000", "--out", out / "gene.png")
-        results.append(contents(out, "*.*"))
+        results.append(contents(out, "[!.]*"))
     # The sample checks and the marginal associations of the locus plot need the donors' data.
     pages = [re.sub(rb"(?s)<h2>Sample checks.*?(?=<h2>)|\n", b"", files.pop(Path("report.html"))) for files in results]
     assert pages[0] == pages[1] and all(files.pop(Path("gene.png")).startswith(b"\x89PNG") for files in results)
-    assert results[0] == results[1] and len(results[0]) == 3
+    assert results[0] == results[1] and len(results[0]) == 5
     monkeypatch.chdir(tmp_path)
     ebtwas("report", run)
     assert "90 donors" in (tmp_path / "run.report.html").read_text()
