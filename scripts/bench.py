@@ -30,11 +30,19 @@ PARTS = (
     "associate",
     "causes",
     "genome",
+    "bed",
     "eqtl",
     "borrow",
     "help",
 )
-NEED_SHAPES = ("formats", "training", "biobank", "donors", "bgen", "traits", "causes", "genome", "borrow")
+NEED_SHAPES = ("formats", "training", "biobank", "donors", "bgen", "traits", "causes", "genome", "bed", "borrow")
+READ_PANEL = """
+import sys, pathlib, numpy
+from ebtwas.formats.genotypes.sources import open_genotypes
+from ebtwas.variants.opening import ld_panel
+with ld_panel("panel", open_genotypes([pathlib.Path(sys.argv[1])]), numpy.empty(0, int), jobs=1):
+    pass
+"""
 
 
 class Bench(Workspace):
@@ -342,6 +350,22 @@ class Bench(Workspace):
         one, two = (associate(self.genome_of(1500), f"--jobs={jobs}") for jobs in (1, 2))
         report("150 to 1,500 Mb", f"{one.cpu_seconds / first:.1f} x; {one.gigabytes:.2f} GB", "11 x; 3 GB")
         report("1,500 Mb, two jobs against one", f"{one.seconds / two.seconds:.2f} x, to {two.seconds:.0f} s", "1.7 x")
+
+    def bed(self) -> None:
+        """Reading a .bed: as a panel, on one core and with Python's start, and in `ingest`."""
+        panels = {"5 million variants": self.genome_of(1500), "20,000 people": self.genome_of(30, "--donors", 20_000)}
+        for name, folder in panels.items():
+            ours = sys.executable, "-c", READ_PANEL, folder / "panel.bed"
+            plink = ["plink2", "--bfile", folder / "panel", "--freq", "--make-bed", "--threads", 1]
+            plink += ["--out", self.out / "plink"]
+            rounds = [(self.measure(*ours).seconds, self.measure(*plink).seconds) for _ in range(2)]
+            new, theirs = map(min, zip(*rounds, strict=True))
+            report(f"read a panel of {name}, over PLINK 2", f"{new / theirs:.1f} x {theirs:.1f} s", "2 x")
+        lab = self.genome_of(150, "--lab", 1)
+        inputs = {"genotypes": lab / "panel.bed", "expression": lab / "expression"}
+        commands = self.baseline(PREVIOUS), EBTWAS
+        old, new = (min(self.start("ingest", inputs, ebtwas=one).cpu_seconds for _ in range(2)) for one in commands)
+        report("ingest a .bed of 500,000 variants: CPU", f"{new / old:.2f} x {old:.1f} s of {PREVIOUS}")
 
     def eqtl(self) -> None:
         """On GEUVADIS, beside QTLtools' 1,000 permutations, on one core each."""
