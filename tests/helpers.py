@@ -16,6 +16,7 @@ from typer.main import get_command
 
 from ebtwas.cli.main import app
 from ebtwas.errors import InputError
+from ebtwas.stats.kernels.correlations import call_bits
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -124,6 +125,13 @@ def vcf_text(samples, records, contigs=()):
 
 def gt(dosages):
     return [{0: "0|0", 1: "0|1", 2: "1|1", -1: ".|."}[int(dosage)] for dosage in dosages]
+
+
+def bits_of(dosage, is_used=None):
+    """Of SNPs x donors, where 3 is a missing call."""
+    codes = np.asarray(dosage, np.uint8)
+    stored = np.packbits(np.stack([codes & 1, codes >> 1], axis=2).reshape(len(codes), -1), axis=1, bitorder="little")
+    return call_bits(stored, np.ones(codes.shape[1], bool) if is_used is None else is_used)
 
 
 def linked_dosages(rng, n_variants, n_donors, keep=0.7):

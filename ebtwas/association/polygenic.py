@@ -93,5 +93,9 @@ def _sample(panel: Panel, z: Array, start: int, stop: int) -> Array:
     rows = start + np.flatnonzero((~np.isnan(z) & panel.is_common)[start:stop])
     rows = evenly(rows, SAMPLED_PER_MB * covered_megabases(panel.sites.locus[rows]))
     region = RegionLd(panel, z)
-    unit, loci, at = region.common_unit, region.common_loci, np.cumsum(panel.is_common)[rows] - 1
-    return np.array([z[rows] ** 2, local_ld_scores(unit[at], loci[at], unit, loci, LD_DISTANCE)])
+    loci, at = region.common_loci, np.cumsum(panel.is_common)[rows] - 1
+
+    def correlate(some: Array, variants: Array) -> Array:
+        return region.common_correlations.between(at[some], variants)
+
+    return np.array([z[rows] ** 2, local_ld_scores(correlate, region.n_ld_donors, loci[at], loci, LD_DISTANCE)])

@@ -7,14 +7,16 @@ import pyarrow as pa
 
 from ebtwas.arrays import Array
 from ebtwas.errors import counted
-from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.formats.genotypes.calls import dosages, hard_calls
 from ebtwas.formats.genotypes.packing import write_unit_rows
+from ebtwas.stats.kernels.correlations import CallBits, Correlations, call_bits
 from ebtwas.stats.sampling import ordering_snps, sample_donors
 from ebtwas.variants.indexing import near
 from ebtwas.variants.panel import Panel
 
 LD_DISTANCE = 500_000  # bases. An LD score sums r^2 this far, since weak LD counts in it too.
 LD_DONORS = 2500  # enough to choose proxies and sum LD; variances use all donors
+LEAST_USED = 0.25  # of the donors. Counting bits passes over all donors, so with fewer in use it gains nothing.
 HUMAN_AUTOSOMES = 22
 
 
@@ -36,6 +38,10 @@ class RegionLd:
         if self.panel.n_donors <= self._most_donors:
             return slice(None)
         return sample_donors(self.dosage(ordering_snps(len(self.z))), self._most_donors)
+
+    @property
+    def n_ld_donors(self) -> int:
+        return len(np.arange(self.panel.n_donors)[self.ld_donors])
 
     @cached_property
     def variants(self) -> pa.Table:
@@ -61,18 +67,36 @@ class RegionLd:
 
     def unit_below(self, n_spare: int) -> Array:
         """A new `unit`, below so many rows that are left for the caller to fill."""
-        n_donors = self.panel.n_donors
-        whole = np.empty((n_spare + len(self.z), len(np.arange(n_donors)[self.ld_donors])), np.float32)
-        write_unit_rows(self._calls, n_donors, self.ld_donors, whole[n_spare:])
+        whole = np.empty((n_spare + len(self.z), self.n_ld_donors), np.float32)
+        write_unit_rows(self._calls, self.panel.n_donors, self.ld_donors, whole[n_spare:])
         return whole
+
+    @cached_property
+    def bits(self) -> CallBits | None:
+        """None unless all calls are hard, and none is missing."""
+        is_used = np.zeros(self.panel.n_donors, bool)
+        is_used[self.ld_donors] = True
+        if is_used.mean() < LEAST_USED or (calls := hard_calls(self._calls, len(is_used))) is None:
+            return None
+        return call_bits(calls, is_used)
+
+    @property
+    def correlations(self) -> Correlations:
+        return Correlations(self.unit, self.bits)
 
     @cached_property
     def common_unit(self) -> Array:
         """`unit` of the common variants alone, over which LD scores are summed."""
         common = self._calls.filter(self.panel.is_common)
-        unit = np.empty((len(common), len(np.arange(self.panel.n_donors)[self.ld_donors])), np.float32)
+        unit = np.empty((len(common), self.n_ld_donors), np.float32)
         write_unit_rows(common, self.panel.n_donors, self.ld_donors, unit)
         return unit
+
+    @cached_property
+    def common_correlations(self) -> CallBits | Correlations:
+        if self.bits is None:
+            return Correlations(self.common_unit)
+        return self.bits.take(np.flatnonzero(self.panel.is_common))
 
     @cached_property
     def common_loci(self) -> Array:

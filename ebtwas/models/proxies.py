@@ -92,10 +92,11 @@ def _on_proxies(region: RegionLd, gene: PanelGene, dosage: Array, absent: Array)
     distance = np.abs(locus[absent_rows, None] - locus[candidates])
     standardised = gene.weights[:, absent] * scale * centred[:, absent].std(axis=0)
     importance = np.abs(standardised).max(axis=0)
-    correlation = products_with_rows(region.unit[absent_rows], region.unit, candidates)
+    correlation = region.correlations.between(absent_rows, candidates)
     # What is lost is a sum of the absent SNPs, and so are its products with the candidates.
     products = (standardised * np.sqrt(len(centred))).astype(np.float32) @ correlation
-    proxies = find_proxies(lost * scale, region.unit, candidates, products, ridges(correlation, distance, importance))
+    ridge = ridges(correlation, distance, importance)
+    proxies = find_proxies(lost * scale, region.correlations, candidates, products, ridge)
     r = np.vecdot(unit_rows((predictors - lost) * scale + proxies.left_out), predictors * scale)
     r2 = np.where(lost.any(axis=1), np.clip(r, 0, 1) ** 2, 1)
 

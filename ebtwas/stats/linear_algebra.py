@@ -8,6 +8,7 @@ from ebtwas.arrays import Array
 ZERO_EIGENVALUE = 1e-13  # This is about 500 times the precision of float64.
 ZERO_EIGENVALUE_32 = 1e-5  # This is about 100 times the precision of float32.
 LARGE_GAP = 100  # rows
+LEAST_DENSE = 0.5  # Fewer of a run of rows are cheaper to copy than to multiply with all the others.
 
 
 def unit_rows(values: Array) -> Array:
@@ -26,7 +27,8 @@ def products_with_rows(vectors: Array, matrix: Array, rows: Array) -> Array:
     vectors = vectors.astype(matrix.dtype, copy=False)
     parts = [np.empty((len(vectors), 0), matrix.dtype)]
     for part in np.split(rows, np.flatnonzero(np.diff(rows) > LARGE_GAP) + 1) if len(rows) else ():
-        products = vectors @ matrix[part[0] : part[-1] + 1].T
+        run = matrix[part[0] : part[-1] + 1]
+        products = vectors @ (run if len(part) >= LEAST_DENSE * len(run) else matrix[part]).T
         parts.append(products if len(part) == products.shape[1] else products.take(part - part[0], axis=1))
     return parts[1] if len(parts) == 2 else np.hstack(parts)
 

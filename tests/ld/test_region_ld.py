@@ -14,9 +14,11 @@ def test_a_panel_the_size_of_1000_genomes_is_used_nearly_whole(tmp_path):
     records = [(1, at + 1, ".", "A", "G", gt(row)) for at, row in enumerate(dosage)]
     (tmp_path / "panel.vcf").write_text(vcf_text([f"P{at}" for at in range(2504)], records))
     with ld_panel("test", open_genotypes([tmp_path / "panel.vcf"]), np.empty(0, int), 1) as panel:
-        unit = RegionLd(panel, np.zeros(12)).unit
+        region = RegionLd(panel, np.zeros(12))
+        unit, bits = region.unit, region.bits
     assert unit.shape[1] >= 2500
     np.testing.assert_allclose(unit @ unit.T, np.corrcoef(dosage), atol=0.004)
+    np.testing.assert_allclose(bits.between(np.arange(12), np.arange(12)), unit @ unit.T, atol=1e-5)
 
 
 def test_a_strong_signal_gets_the_whole_of_a_large_panel(tmp_path):

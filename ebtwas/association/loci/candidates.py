@@ -13,7 +13,8 @@ from ebtwas.stats.association.causes import USUAL_RATES, Kind
 from ebtwas.stats.association.imputation import impute_z
 from ebtwas.stats.association.inflation import local_ld_scores
 from ebtwas.stats.association.signals import Candidates
-from ebtwas.stats.linear_algebra import unit_rows
+from ebtwas.stats.kernels.correlations import Correlations
+from ebtwas.stats.linear_algebra import products_with_rows, unit_rows
 from ebtwas.variants.panel import Panel
 
 SCORED_STEP = 3  # Rough LD scores will do here, so they are summed over every third variant.
@@ -45,13 +46,14 @@ class RegionCandidates:
         sizes = [len(gene.pairs) for gene in data.genes]
         self.n_pairs = sum(sizes)
         # With a large panel this is most of the memory, so the candidates' rows are made within it.
-        whole = RegionLd(data.panel, data.z, most_donors=_donors_needed(data.z)).unit_below(self.n_pairs)
+        region = RegionLd(data.panel, data.z, most_donors=_donors_needed(data.z))
+        whole = region.unit_below(self.n_pairs)
         unit = whole[self.n_pairs :]
         scored = np.flatnonzero(data.panel.is_common)[::SCORED_STEP]
         self._scored_donors = slice(None, None, math.ceil(unit.shape[1] / LD_DONORS))
         # These rows are a copy, which imputation leaves alone.
         self._scored = self._for_ld_scores(unit[scored, self._scored_donors]), pos[scored]
-        self.imputed = impute_z(unit, data.z, pos, data.sizes)
+        self.imputed = impute_z(Correlations(unit, region.bits), data.z, pos, data.sizes)
         self.removed_unit = unit[self.imputed.is_removed]
         variants = np.flatnonzero(self.imputed.weight > 0)
 
@@ -95,7 +97,12 @@ class RegionCandidates:
 
     def ld_scores(self, rows: Array) -> Array:
         unit = self._for_ld_scores(self.candidates.unit[rows, self._scored_donors])
-        return SCORED_STEP * local_ld_scores(unit, self.pos[rows], *self._scored, LD_DISTANCE)
+        scored, scored_pos = self._scored
+
+        def correlate(some: Array, variants: Array) -> Array:
+            return products_with_rows(unit[some], scored, variants)
+
+        return SCORED_STEP * local_ld_scores(correlate, unit.shape[1], self.pos[rows], scored_pos, LD_DISTANCE)
 
     def gene_ld_scores(self) -> Array:
         """For each pair, that of its gene's predictor with the largest |z|."""

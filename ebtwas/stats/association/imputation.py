@@ -15,6 +15,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import maximum_filter1d
 
 from ebtwas.arrays import Array
+from ebtwas.stats.kernels.correlations import Correlations
 from ebtwas.stats.quality.ld_checks import BAND, contradictions, neighbours_of, tight_ld_error
 from ebtwas.stats.quality.uneven_sizes import is_uneven
 
@@ -40,14 +41,14 @@ class Imputed:
     tight_ld_error: float  # of the variants that are left
 
 
-def impute_z(unit: Array, z: Array, pos: Array, n: Array | None = None) -> Imputed:
-    """`unit` (variants x donors, centred unit rows) gets the imputed rows in place.
+def impute_z(ld: Correlations, z: Array, pos: Array, n: Array | None = None) -> Imputed:
+    """`ld.unit` gets the imputed rows in place.
 
     `z` is NaN where it is absent. `n` is each variant's sample size, or NaN.
     """
     shares = _shares_of_usual(z, n)
     is_partial = is_uneven(shares)
-    is_removed, error = _check(unit, np.where(is_partial, np.nan, z))
+    is_removed, error = _check(ld, np.where(is_partial, np.nan, z))
     is_present = ~np.isnan(z) & ~is_removed
     sources = np.flatnonzero(is_present & ~is_partial)
     z = np.where(is_present, z, 0)
@@ -67,7 +68,7 @@ def impute_z(unit: Array, z: Array, pos: Array, n: Array | None = None) -> Imput
         nearby = sources[max(block - 1, 0) * BLOCK : (block + 2) * BLOCK]
         if np.abs(z[nearby]).max() >= STRONG_Z or is_forced[targets].any():
             z[targets] /= np.sqrt(shares[targets])
-            quality = _impute(unit, z, targets, nearby, own_noise[targets])
+            quality = _impute(ld, z, targets, nearby, own_noise[targets])
             weight[targets] = (quality >= LEAST_QUALITY) | is_partial[targets]
         else:
             stand_ins = sources[block * BLOCK : (block + 1) * BLOCK]
@@ -82,7 +83,7 @@ def _shares_of_usual(z: Array, n: Array | None) -> Array:
     return np.where(is_known, n / np.quantile(n[is_known], 0.75, method="higher"), 1)
 
 
-def _check(unit: Array, z: Array) -> tuple[Array, float]:
+def _check(ld: Correlations, z: Array) -> tuple[Array, float]:
     """The variants that their neighbours contradict, and the others' `tight_ld_error`."""
     present = np.flatnonzero(~np.isnan(z))
     is_removed = np.zeros(len(z), bool)
@@ -90,20 +91,20 @@ def _check(unit: Array, z: Array) -> tuple[Array, float]:
         return is_removed, 0
     size = np.abs(z[present])
     is_suspect = (size >= SUSPECT_Z) | (maximum_filter1d(size, 2 * SUSPECT_DISTANCE + 1) >= STRONG_Z)
-    known = unit if len(present) == len(z) else unit[present]
-    neighbours = neighbours_of(known, is_suspect)
+    neighbours = neighbours_of(ld, present, is_suspect)
     is_removed[present] = contradictions(z[None, present], neighbours, maximum_filter1d(size, 2 * BAND + 1) ** 2)
     return is_removed, tight_ld_error(np.where(is_removed, np.nan, z)[present], neighbours)
 
 
-def _impute(unit: Array, z: Array, targets: Array, sources: Array, own_noise: Array) -> Array:
+def _impute(ld: Correlations, z: Array, targets: Array, sources: Array, own_noise: Array) -> Array:
     """Replace the targets' rows and z-scores. Return each one's r^2 with the row that it had.
 
     `own_noise` is the variance of the error in a target's own z, and infinite if it has none.
     """
+    unit = ld.unit
     known, truth = unit[sources], unit[targets]
-    gram = known @ known.T + RIDGE * np.eye(len(sources), dtype=np.float32)
-    weights = cho_solve(cho_factor(gram, check_finite=False), known @ truth.T, check_finite=False).T
+    gram = ld.between(sources, sources) + RIDGE * np.eye(len(sources), dtype=np.float32)
+    weights = cho_solve(cho_factor(gram, check_finite=False), ld.between(targets, sources).T, check_finite=False).T
     guess, guessed_z = weights @ known, weights @ z[sources]
     if np.isfinite(own_noise).any():
         left = truth - guess

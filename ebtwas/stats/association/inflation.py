@@ -4,6 +4,8 @@ The slope is N h2 / M, for M common variants. The intercept is held at 1, since 
 slope, and since a test should be corrected for confounding too.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ebtwas.arrays import Array
@@ -16,18 +18,20 @@ JACKKNIFE_BLOCKS = 20
 SCORED_TOGETHER = 32  # variants that share one product of matrices
 
 
-def local_ld_scores(rows: Array, pos: Array, variants: Array, variant_pos: Array, distance: int) -> Array:
-    """The LD score of each of `rows`, over the `variants` within `distance` bases of its `pos`, and at least 1.
+def local_ld_scores(
+    correlate: Callable[[Array, Array], Array], n_donors: int, pos: Array, variant_pos: Array, distance: int
+) -> Array:
+    """The LD score of what lies at each `pos`, over the variants within `distance` bases, and at least 1.
 
-    Both are centred unit rows over the same donors, and `variant_pos` is sorted.
+    `correlate` takes indexes of `pos` and of the sorted `variant_pos`, and gives their matrix of correlations.
     """
-    scores = np.empty(len(rows))
+    scores = np.empty(len(pos))
     order = np.argsort(pos, kind="stable")
-    for start in range(0, len(rows), SCORED_TOGETHER):
+    for start in range(0, len(pos), SCORED_TOGETHER):
         group = order[start : start + SCORED_TOGETHER]
         first, last = np.searchsorted(variant_pos, [pos[group].min() - distance, pos[group].max() + distance + 1])
         is_near = np.abs(pos[group, None] - variant_pos[first:last]) <= distance
-        scores[group] = ld_scores(rows[group] @ variants[first:last].T, rows.shape[1], is_near)
+        scores[group] = ld_scores(correlate(group, np.arange(first, last)), n_donors, is_near)
     return np.maximum(scores, 1)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ebtwas.arrays import Array
 from ebtwas.compiled import vectorised
+from ebtwas.stats.kernels.correlations import CallBits, Correlations, correlate
 
 RIDGE = 0.01  # of a perfect proxy; it keeps weights small, so that they bear a GWAS whose LD differs a little
 # At this distance in bases, a candidate's ridge has doubled. A far SNP's correlation is more likely the panel's chance,
@@ -46,8 +47,8 @@ def ridges(correlation: Array, distance: Array, size: Array) -> Array:
     return RIDGE / np.maximum(promise.max(axis=0), LEAST_PROMISE).astype(float)
 
 
-def find_proxies(absent: Array, unit: Array, candidates: Array, products: Array, ridge: Array) -> Proxies:
-    """Choose proxies among the rows `candidates` of `unit` (SNPs x donors, centred), and regress `absent` on them.
+def find_proxies(absent: Array, ld: Correlations, candidates: Array, products: Array, ridge: Array) -> Proxies:
+    """Choose proxies among the SNPs `candidates` of `ld`, and regress `absent` on them.
 
     `absent` is tissues x donors, centred, and scaled so that each tissue's whole predictor has unit length. `products`
     has its products with the candidates, and `ridge` an entry for each. The weights apply to the unit rows, and give
@@ -55,8 +56,9 @@ def find_proxies(absent: Array, unit: Array, candidates: Array, products: Array,
     """
     left = np.vecdot(absent, absent)
     has_loss = left > 0
-    chosen = _choose(unit, candidates, products[has_loss].astype(np.float32), left[has_loss], ridge)
-    rows = unit[candidates[chosen]].astype(float)
+    bits = ld.bits.take(candidates) if ld.bits else None
+    chosen = _choose(ld.unit, bits, candidates, products[has_loss].astype(np.float32), left[has_loss], ridge)
+    rows = ld.unit[candidates[chosen]].astype(float)
     solved = np.linalg.inv(rows @ rows.T + np.diag(ridge[chosen])) @ rows
     weights = absent @ solved.T
     leverage = np.minimum((rows * solved).sum(axis=0), MAX_LEVERAGE)
@@ -64,7 +66,7 @@ def find_proxies(absent: Array, unit: Array, candidates: Array, products: Array,
 
 
 @vectorised
-def _choose(unit: Array, candidates: Array, products: Array, left: Array, ridge: Array) -> Array:
+def _choose(unit: Array, bits: CallBits | None, candidates: Array, products: Array, left: Array, ridge: Array) -> Array:
     """Forward selection for all tissues together, by a pivoted Cholesky decomposition of C C' + diag(ridge)."""
     n_donors, size = unit.shape[1], len(candidates)
     unexplained = (1 + ridge).astype(np.float32)
@@ -84,12 +86,11 @@ def _choose(unit: Array, candidates: Array, products: Array, left: Array, ridge:
         if merit.max() == 0:
             return chosen[:rank]
         best = chosen[rank] = np.argmax(merit >= merit.max() * (1 - NEAR_TIE))
-        length, column, proxy = np.sqrt(unexplained[best]), factor[rank], unit[candidates[best]]
-        for at in range(size):
-            total, other = np.float32(0), unit[candidates[at]]
-            for donor in range(n_donors):
-                total += other[donor] * proxy[donor]
-            column[at] = total
+        length, column = np.sqrt(unexplained[best]), factor[rank]
+        if bits is None:
+            _multiply(unit, candidates, unit[candidates[best]], column)
+        else:
+            correlate(bits, best, bits, column)
         for earlier in range(rank):
             _subtract(column, factor[earlier, best], factor[earlier])
         for at in range(size):
@@ -101,6 +102,16 @@ def _choose(unit: Array, candidates: Array, products: Array, left: Array, ridge:
             _subtract(products[tissue], step, column)
             left[tissue] -= step * step
     return chosen
+
+
+@vectorised
+def _multiply(unit: Array, rows: Array, vector: Array, out: Array) -> None:
+    """`unit[rows] @ vector`, without a copy."""
+    for at in range(len(rows)):
+        total, row = np.float32(0), unit[rows[at]]
+        for donor in range(len(vector)):
+            total += row[donor] * vector[donor]
+        out[at] = total
 
 
 @vectorised

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebtwas.arrays import Array
+from ebtwas.stats.kernels.correlations import Correlations
 from ebtwas.stats.linear_algebra import unit_rows
 
 NEIGHBOURS = 5  # Three sound ones outvote two faulty ones. Further ones would be in weaker LD, and cost time.
@@ -49,17 +50,18 @@ class Neighbours:
 
 def find_neighbours(x: Array) -> Neighbours:
     """Each SNP's neighbours of largest |r|, from the panel's dosages: donors x SNPs, in order of position."""
-    return neighbours_of(unit_rows(np.ascontiguousarray(x.T)), np.ones(x.shape[1], bool))
+    ld = Correlations(unit_rows(np.ascontiguousarray(x.T)))
+    return neighbours_of(ld, np.arange(x.shape[1]), np.ones(x.shape[1], bool))
 
 
-def neighbours_of(unit: Array, is_wanted: Array) -> Neighbours:
-    """The same from centred unit rows (SNPs x donors). A SNP that is not wanted gets none, but may be one."""
-    index = np.zeros((NEIGHBOURS, len(unit)), int)
-    r = np.zeros((NEIGHBOURS, len(unit)), np.float32)
-    for start in range(0, len(unit), BAND):
+def neighbours_of(ld: Correlations, snps: Array, is_wanted: Array) -> Neighbours:
+    """The same among the sorted `snps` of `ld`, renumbered. One that is not wanted gets none, but may be one."""
+    index = np.zeros((NEIGHBOURS, len(snps)), int)
+    r = np.zeros((NEIGHBOURS, len(snps)), np.float32)
+    for start in range(0, len(snps), BAND):
         block = start + np.flatnonzero(is_wanted[start : start + BAND])
         first = max(start - BAND, 0)
-        band = unit[block] @ unit[first : start + 2 * BAND].T
+        band = ld.between(snps[block], snps[first : start + 2 * BAND])
         rows = np.arange(len(band))
         band[rows, block - first] = 0  # A SNP is not its own neighbour.
         size = np.abs(band)

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from helpers import linked_dosages
+from helpers import bits_of, linked_dosages
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ebtwas.stats.association.proxies import find_proxies
 from ebtwas.stats.association.significance import cauchy_combination, log_p_values
+from ebtwas.stats.kernels.correlations import Correlations
 from ebtwas.stats.linear_algebra import unit_rows
 
 
@@ -29,7 +30,7 @@ def test_proxies_are_a_ridge_regression_and_left_out_predictions_are_refits(seed
     absent = rng.normal(size=(2, 2)) @ unit[[5, 12]]
     candidates = unit[::3][:4]
     ridge = rng.uniform(0.01, 0.1, 4)
-    found = find_proxies(absent, unit, np.arange(0, 12, 3), absent @ candidates.T, ridge)
+    found = find_proxies(absent, Correlations(unit), np.arange(0, 12, 3), absent @ candidates.T, ridge)
     x = candidates[found.chosen]
     penalty = np.diag(ridge[found.chosen])
     np.testing.assert_allclose(found.weights.T, np.linalg.solve(x @ x.T + penalty, x @ absent.T), atol=1e-9)
@@ -37,12 +38,14 @@ def test_proxies_are_a_ridge_regression_and_left_out_predictions_are_refits(seed
     np.testing.assert_allclose(found.left_out[:, 0], x[:, 0] @ refit, atol=1e-9)
 
 
-@given(seed=st.integers(0, 99))
-def test_each_proxy_is_the_one_that_a_refit_gains_most_from(seed):
+@given(seed=st.integers(0, 99), from_bits=st.booleans())
+def test_each_proxy_is_the_one_that_a_refit_gains_most_from(seed, from_bits):
     rng = np.random.default_rng(seed)
-    unit = unit_rows(linked_dosages(rng, 15, 200, 0.9).astype(np.float32))
+    dosage = linked_dosages(rng, 15, 200, 0.9)
+    unit = unit_rows(dosage.astype(np.float32))
     absent, candidates, ridge = 0.5 * unit[[7]] + 0.3 * unit[[2]], np.r_[0:2, 3:7, 8:15], rng.uniform(0.01, 0.1, 13)
-    chosen = find_proxies(absent, unit, candidates, absent @ unit[candidates].T, ridge).chosen.tolist()
+    ld = Correlations(unit, bits_of(dosage) if from_bits else None)
+    chosen = find_proxies(absent, ld, candidates, absent @ unit[candidates].T, ridge).chosen.tolist()
 
     def explained(some):
         x = unit[candidates[some]].astype(float)

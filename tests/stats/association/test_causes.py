@@ -13,6 +13,7 @@ from ebtwas.stats.association import causes, signals
 from ebtwas.stats.association.eqtl_support import Support, support_from_data, support_from_weights
 from ebtwas.stats.association.imputation import impute_z
 from ebtwas.stats.association.inflation import ld_score_slope, local_ld_scores, slope_error
+from ebtwas.stats.kernels.correlations import Correlations
 from ebtwas.stats.linear_algebra import unit_rows
 
 SEEDS = st.integers(0, 999)
@@ -161,7 +162,7 @@ def test_absent_and_reversed_variants_get_the_z_of_their_neighbours():
     z = gwas(rng, unit, np.bincount([70], [12], 150))
     spoilt = np.where(np.arange(150) % 5 == 0, np.nan, z)
     spoilt[72] *= -1
-    imputed = impute_z(unit, spoilt, 1000 * np.arange(150))
+    imputed = impute_z(Correlations(unit), spoilt, 1000 * np.arange(150))
     assert list(np.flatnonzero(imputed.is_removed)) == [72] and (imputed.weight == 1).all()
     assert np.abs(imputed.z - z).max() < 1.5 and imputed.tight_ld_error < 0.001
 
@@ -170,8 +171,8 @@ def test_a_foreign_panel_shows_in_snps_of_near_perfect_ld():
     rng = np.random.default_rng(0)
     true = panel(rng, 400, keep=0.9)
     z = 2 * gwas(rng, true, np.zeros(400))
-    assert impute_z(true.copy(), z, np.arange(400)).tight_ld_error == 0
-    assert impute_z(np.repeat(true[::2], 2, axis=0), z, np.arange(400)).tight_ld_error > 0.03
+    assert impute_z(Correlations(true.copy()), z, np.arange(400)).tight_ld_error == 0
+    assert impute_z(Correlations(np.repeat(true[::2], 2, axis=0)), z, np.arange(400)).tight_ld_error > 0.03
 
 
 @given(SEEDS)
@@ -180,7 +181,8 @@ def test_ld_scores_equal_a_loop(seed):
     unit, pos, rows = panel(rng, 60, 50), np.sort(rng.integers(1000, size=60)), rng.permutation(60)[:40]
     r2 = (unit @ unit.T).astype(float) ** 2
     expected = [max((r2[j] - (1 - r2[j]) / 48)[np.abs(pos - pos[j]) <= 100].sum(), 1) for j in rows]
-    np.testing.assert_allclose(local_ld_scores(unit[rows], pos[rows], unit, pos, 100), expected, rtol=1e-4)
+    scores = local_ld_scores(lambda some, variants: unit[rows[some]] @ unit[variants].T, 50, pos[rows], pos, 100)
+    np.testing.assert_allclose(scores, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("slope", [0, 0.002, 0.1])
@@ -207,4 +209,4 @@ def test_two_large_effects_that_oppose_each_other_contradict_no_variant(seed):
     rng = np.random.default_rng(seed)
     unit = panel(rng, 60, keep=0.9)
     z = gwas(rng, unit, np.bincount([26, 34], [50, -50], 60))
-    assert not impute_z(unit, z, np.arange(60)).is_removed.any()
+    assert not impute_z(Correlations(unit), z, np.arange(60)).is_removed.any()
