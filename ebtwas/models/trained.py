@@ -209,8 +209,8 @@ class RunModels(Models):
         performance = self._scores.performance
         scores = np.full((len(gene), len(PERFORMANCE)), np.nan) if performance is None else performance[gene, tissue]
         return pd.DataFrame(scores, columns=PERFORMANCE).assign(
-            gene_id=np.array(self.genes, object)[gene],
-            tissue=np.array(self.tissues, object)[tissue],
+            gene_id=pd.Categorical(self.genes)[gene],
+            tissue=pd.Categorical(self.tissues)[tissue],
             failed=self._scores.failed[gene, tissue],
         )
 

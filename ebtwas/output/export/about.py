@@ -44,7 +44,7 @@ def _sample_sizes(models: Models) -> dict[str, int]:
         return {tissue["name"]: round(tissue["n_donors"]) for tissue in facts["tissues"]}
     if "n_samples" in models.about:
         return dict(models.about["n_samples"])
-    largest = models.score_table().groupby("tissue")["n_samples"].max()
+    largest = models.score_table().groupby("tissue", observed=True)["n_samples"].max()
     return {tissue: round(size) for tissue, size in largest.items() if not np.isnan(size)}
 
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -23,31 +24,47 @@ from ebtwas.store.schemas import TSV_COLUMNS
 from ebtwas.variants.sites import Genome
 
 BATCH_GENES = 200  # A table for each gene would take ten times as long.
+BATCH_MODELS = 100_000  # The rows of millions of models would take gigabytes.
 AS_TSV = {"sep": "\t", "index": False, "na_rep": "NA"}
 MODEL_COLUMNS = "gene_id tissue gene_name chrom tss method n_snps r2 pval qval n_samples failed"
 
 
 def write_weights(frames: Iterable[pd.DataFrame], models: Models, labels: GeneLabels, out: Path) -> None:
     """The weights, and beside them a row for each of their models."""
-    sizes: list[Counter[tuple[str, str]]] = []
-    with atomic_text(out) as stream:
-        for frame in frames:
-            frame.to_csv(stream, header=not sizes, **AS_TSV)
-            sizes.append(Counter(zip(frame["gene_id"], frame["tissue"], strict=True)))
-    counts = [(*model, count) for part in sizes for model, count in part.items()]
-    table = pd.DataFrame(counts, columns=["gene_id", "tissue", "n_snps"]).merge(models.score_table(), how="left")
+    scores = models.score_table().set_index(["gene_id", "tissue"])
     places = models.gene_positions()
+    n_weights = 0
+    with atomic_text(out) as stream, atomic_text(companion(out, MODELS_FILE)) as model_stream:
+        pd.DataFrame(columns=MODEL_COLUMNS.split()).to_csv(model_stream, **AS_TSV)
+        sizes = _written(frames, stream)
+        while batch := list(islice(sizes, BATCH_MODELS)):
+            table = pd.DataFrame(batch, columns=["gene_id", "tissue", "n_snps"])
+            table = table.join(scores.reindex(pd.MultiIndex.from_frame(table.iloc[:, :2])).set_axis(table.index))
+            _model_rows(table, places, labels, models.method).to_csv(model_stream, header=False, **AS_TSV)
+            n_weights += table["n_snps"].sum()
+    log.say(f"export: {n_weights:,} weights of {models.method}")
+
+
+def _written(frames: Iterable[pd.DataFrame], stream: TextIO) -> Iterator[tuple[str, str, int]]:
+    """Write the weights, and give each model's gene, tissue and number of SNPs."""
+    for number, frame in enumerate(frames):
+        frame.to_csv(stream, header=number == 0, **AS_TSV)
+        for model, count in Counter(zip(frame["gene_id"], frame["tissue"], strict=True)).items():
+            yield *model, count
+
+
+def _model_rows(table: pd.DataFrame, places: pd.DataFrame, labels: GeneLabels, method: str) -> pd.DataFrame:
+    """MODEL_COLUMNS, from the models' sizes and scores."""
     names = {gene_id: labels.name(gene_id) for gene_id in table["gene_id"].unique()}
     table = table.assign(
         gene_name=table["gene_id"].map(names),
         chrom=table["gene_id"].map(places["chrom"]),
         tss=table["gene_id"].map(places["pos"][places["is_tss"]]).astype("Int64"),
-        method=models.method,
+        method=method,
         n_samples=table["n_samples"].round().astype("Int64"),
         failed=table["failed"].map({True: "yes", False: "no"}).where(table["r2"].notna()),
     )
-    table[MODEL_COLUMNS.split()].to_csv(companion(out, MODELS_FILE), **AS_TSV)
-    log.say(f"export: {table['n_snps'].sum():,} weights of {models.method}")
+    return table[MODEL_COLUMNS.split()]
 
 
 def trained_weights(models: RunModels, rsid_map: Path | None, labels: GeneLabels | None) -> Iterator[pd.DataFrame]:

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from helpers import ebtwas, rewrite, table
 
+from ebtwas.output.export import tsv
+
 
 @pytest.mark.parametrize(
     ("contig", "options", "build"),
@@ -49,3 +51,13 @@ def test_a_table_is_read_back_with_its_scores_and_tss(simulated, simulated_run, 
         pd.testing.assert_frame_equal(tested(weights, *options), tested(simulated_run, *options))
     pd.read_csv(weights, sep="\t").iloc[1:].to_csv(weights, sep="\t", index=False)
     assert tested(weights).cv_r2.isna().sum() == 1 and "1 models of" in tested.log
+
+
+def test_the_rows_of_the_models_are_the_same_in_any_batches(simulated_run, tmp_path, monkeypatch):
+    monkeypatch.setattr(tsv, "BATCH_MODELS", 7)
+    ebtwas("export", simulated_run, "--out", tmp_path / "weights.tsv")
+    weights, listed = (pd.read_csv(tmp_path / name, sep="\t") for name in ("weights.tsv", "weights.models.tsv"))
+    assert len(listed) > 14
+    assert listed.n_snps.tolist() == weights.groupby(["gene_id", "tissue"], sort=False).size().tolist()
+    both = listed.merge(table(simulated_run, "scores"), on=["gene_id", "tissue", "method"])
+    assert len(both) == len(listed) and both.r2_x.to_numpy() == pytest.approx(both.r2_y.to_numpy())
