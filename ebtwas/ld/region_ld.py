@@ -73,7 +73,7 @@ class RegionLd:
 
     @cached_property
     def bits(self) -> CallBits | None:
-        """None unless all calls are hard, and none is missing."""
+        """None if there are dosages or missing calls, or if few of the donors are in use."""
         is_used = np.zeros(self.panel.n_donors, bool)
         is_used[self.ld_donors] = True
         if is_used.mean() < LEAST_USED or (calls := hard_calls(self._calls, len(is_used))) is None:
