@@ -74,6 +74,7 @@ class Analysis:
         pairs, in_panel = under_genes(pairs, traits), under_genes(in_panel, traits)
         genes, annotation_warning = describe_genes(traits, models, self.annotation)
         genes = genes.join(combine_tissues(pairs, models.tissues, setup.min_coverage))
+        pairs = with_adjusted_p(pairs)  # Its sorting takes memory, so it comes before the table is at its widest.
         unsound = traits["gene"][traits["trait"].isin(self.ld.unsound_genes)]
         is_skipped = genes["status"] != "ok"
         genes.loc[is_skipped & genes.index.isin(unsound), "reason"] = UNSOUND
@@ -123,7 +124,7 @@ class Analysis:
             notes=[text for text in (*notes, *gwas.notes) if text],
             warnings=[text for text in (*gwas.warnings, *warnings, models.caveat) if text],
         )
-        return Association(models.tissues, with_adjusted_p(pairs), genes, traits, mapped, account)
+        return Association(models.tissues, pairs, genes, traits, mapped, account)
 
 
 @contextmanager

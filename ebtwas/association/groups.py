@@ -74,7 +74,8 @@ def describe_kinds(pairs: pd.DataFrame, traits: pd.DataFrame, genes: pd.DataFram
     best = traits.reindex(pairs["trait"].reindex(genes["best_pair"])).set_axis(genes.index)
     table = pd.DataFrame({"n_traits": traits.groupby("gene").size(), "best_trait": best["trait"], "kind": best["kind"]})
     names = traits["kind"].unique()
-    pips = pairs.groupby(["gene", "kind"])["pip"].sum(min_count=1).dropna().sort_values(ascending=False, kind="stable")
+    weighed = pairs[["gene", "kind", "pip"]].dropna()
+    pips = weighed.groupby(["gene", "kind"])["pip"].sum().sort_values(ascending=False, kind="stable")
     likeliest: dict[int, str] = {}
     texts = defaultdict(list)
     for (gene, kind), pip in pips.items():

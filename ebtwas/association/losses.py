@@ -35,7 +35,7 @@ def count_variants(harmonised: Harmonised, gwas: MatchedGwas, chromosomes: list[
 def why_untested(pairs: pd.DataFrame, min_coverage: float) -> Array:
     """For each pair, the reason, or None if it is tested."""
     reasons = np.full(len(pairs), f"coverage is below {min_coverage:g}", object)
-    reasons[pairs["cancels"] > 0] = CANCELLING
+    reasons[pairs["cancels"]] = CANCELLING
     reasons[pairs["n_used"] == 0] = "no SNP is left"
     reasons[pairs["z"].notna()] = None
     return reasons

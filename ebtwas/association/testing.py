@@ -19,10 +19,20 @@ from ebtwas.stats.association.significance import weights_cancel, z_weights
 from ebtwas.variants.gwas import MatchedGwas
 
 PLOIDY_SITES = 25
-MEASURES = (
-    *("phi", "coverage", "n_snps", "n_absent", "n_used"),
-    *("cv_r2", "cv_pval", "variance", "cancels", "eqtl", "eqtl_z"),
-)
+# Each is kept in the smallest type that holds it, since splicing models make millions of pairs.
+MEASURES = {
+    "phi": float,
+    "coverage": float,
+    "n_snps": np.int32,
+    "n_absent": np.int32,
+    "n_used": np.int32,
+    "cv_r2": float,
+    "cv_pval": float,
+    "variance": float,
+    "cancels": bool,
+    "eqtl": np.int8,
+    "eqtl_z": float,
+}
 
 
 class MeasuredGene(NamedTuple):
@@ -68,21 +78,21 @@ class Tester:
 
     def _gather(self, genes: Iterable[MeasuredGene]) -> tuple[pd.DataFrame, list[str]]:
         tissue_numbers = {name: at for at, name in enumerate(self._models.tissues)}
-        measures = np.empty((len(MEASURES), self._models.n_models))  # Untouched pages take no memory.
-        gene_number, tissue_number = np.empty((2, measures.shape[1]), np.int32)
+        types = {"gene": np.int32, "tissue": np.int32} | MEASURES
+        # Untouched pages take no memory.
+        columns = {name: np.empty(self._models.n_models, kind) for name, kind in types.items()}
         gene_ids: list[str] = []
         n_pairs = 0
         for gene in genes:
             rows = slice(n_pairs, n_pairs + len(gene.tissues))
-            measures[:, rows] = gene.measures.T
-            gene_number[rows] = len(gene_ids)
-            tissue_number[rows] = [tissue_numbers[name] for name in gene.tissues]
+            columns["gene"][rows] = len(gene_ids)
+            columns["tissue"][rows] = [tissue_numbers[name] for name in gene.tissues]
+            for name, values in zip(MEASURES, gene.measures.T, strict=True):
+                columns[name][rows] = values
             gene_ids.append(gene.gene_id)
             if gene.predictors:
                 self.predictors.add(replace(gene.predictors, pairs=n_pairs + gene.predictors.pairs))
             n_pairs += len(gene.tissues)
-        columns: dict[str, Array] = {"gene": gene_number, "tissue": tissue_number}
-        columns |= dict(zip(MEASURES, measures, strict=True))
         return pd.DataFrame({name: values[:n_pairs] for name, values in columns.items()}, copy=False), gene_ids
 
 

@@ -105,8 +105,8 @@ def _count_by_coverage(pairs: pd.DataFrame, account: Account) -> dict[str, int]:
         "tested with the models' own LD, since the panel lacks their SNPs": has_own_ld,
         f"{fate}, with coverage of {WELL_COVERED} or more": is_partial & is_well_covered,
         f"{fate}, with less": is_partial & ~is_well_covered,
-        f"not tested: coverage is below {account.min_coverage:g}": ~is_tested & (pairs["cancels"] == 0),
-        f"not tested: {CANCELLING}": pairs["cancels"] > 0,
+        f"not tested: coverage is below {account.min_coverage:g}": ~is_tested & ~pairs["cancels"],
+        f"not tested: {CANCELLING}": pairs["cancels"],
     }
     return {words: int(mask.sum()) for words, mask in bands.items()}
 
