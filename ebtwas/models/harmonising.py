@@ -11,14 +11,17 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
+from ebtwas.formats.genotypes.calls import dosages
 from ebtwas.formats.genotypes.sources import open_genotypes
-from ebtwas.models.interface import Models
+from ebtwas.ld.regions import evenly
+from ebtwas.models.interface import Models, genotype_sd
 from ebtwas.variants.alleles import Outcome, match_alleles
 from ebtwas.variants.opening import ld_panel
 from ebtwas.variants.overlap import MIN_OVERLAP, no_common_chromosome
 from ebtwas.variants.panel import Panel
 
 MIN_DONORS = 100  # With fewer, a correlation near zero is off by more than 0.1.
+SCALE_SITES = 25  # common variants, which show a panel's ploidy and whether it is inbred
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,23 @@ class Harmonised:
     panel: Panel
     rows: Array  # each model variant's row of the panel, or -1
     swapped: Array  # whether the panel's ALT is the model's REF
+
+    def expected_sd(self) -> Array:
+        """The SD that each model variant's frequency implies, on the scale of the panel's dosages.
+
+        Against outbred diploids, the variance is half in haploids, and twice in inbred lines or haploids coded 0 and 2.
+        """
+        sites = self.models.sites
+        rows = evenly(np.flatnonzero(self.panel.is_common), SCALE_SITES)
+        if len(rows) == 0 or (self.rows >= 0).all():
+            return genotype_sd(sites)
+        variants = self.panel[rows].read(["calls", "af", "ploidy"])
+        af, ploidy = variants["af"].to_numpy(), variants["ploidy"].to_numpy()
+        over_outbred = dosages(variants, self.panel.n_donors).var(axis=0) / (ploidy * af * (1 - af))
+        scale = np.median(ploidy) / np.median(sites["ploidy"].to_numpy())
+        if np.median(over_outbred) > 1.5:
+            scale *= 2
+        return genotype_sd(sites) * np.sqrt(scale)
 
 
 @contextmanager

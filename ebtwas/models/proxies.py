@@ -12,7 +12,7 @@ from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.ld.region_ld import LD_DISTANCE, LD_DONORS, RegionLd
 from ebtwas.models.harmonising import Harmonised
-from ebtwas.models.interface import GeneModel, genotype_sd
+from ebtwas.models.interface import GeneModel
 from ebtwas.stats.association.proxies import find_proxies, ridges
 from ebtwas.stats.association.significance import ld_scores
 from ebtwas.stats.linear_algebra import products_with_rows, unit_rows
@@ -147,7 +147,7 @@ def _regions(
 ) -> Iterator[tuple[RegionLd, list[PanelGene]]]:
     """Each region, and its genes on its own rows."""
     panel = harmonised.panel
-    sd = genotype_sd(harmonised.models.sites)
+    sd = harmonised.expected_sd()
     most_rows = REGION_CALLS // min(panel.n_donors, LD_DONORS)
     genes: list[PanelGene] = []
     rows = np.empty(0, int)

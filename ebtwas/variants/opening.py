@@ -149,6 +149,12 @@ def _copy_piece(piece: Piece, pick: _ForLd | _Named, keep_failed: bool, path: Pa
             picked = batch.filter(pick(batch))
             usable = picked if keep_failed else picked.filter(picked["passed"])
             counts["wanted variants failed FILTER, and are left out"] += len(picked) - len(usable)
+            if isinstance(pick, _ForLd):
+                # Imputation leaves such variants. They would pass for known, and silently take their weight away.
+                constant = calls.is_constant(usable, len(piece.reading.columns))
+                counts["variants have nearly the same dosage in everyone, and give no LD"] += int(constant.sum())
+                if constant.any():
+                    usable = usable.filter(~constant)
             if len(usable):
                 writer.write_table(usable, len(usable))
     return counts, list(chromosomes)

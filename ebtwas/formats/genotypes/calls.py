@@ -125,6 +125,18 @@ def hard_calls(variants: pa.Table, n_donors: int) -> Array | None:
     return data[offsets[0] : offsets[-1]].reshape(-1, width) if (np.diff(offsets) == width).all() else None
 
 
+def is_constant(variants: pa.Table, n_donors: int) -> Array:
+    """For each polymorphic variant, whether all its dosages lie within half an allele of each other."""
+    has_dosages = pc.binary_length(variants["calls"]).to_numpy() != math.ceil(n_donors / 4)
+    # Hard calls can be so only if everyone is a heterozygote.
+    suspects = np.flatnonzero(has_dosages | (variants["maf"].to_numpy() == 0.5))
+    codes = unpack(variants["calls"].take(suspects), n_donors)
+    spread = codes.max(axis=1, initial=0) - codes.min(axis=1, initial=FULL, where=codes >= 0)
+    constant = np.zeros(len(variants), bool)
+    constant[suspects] = spread < FULL / (2.0 * variants["ploidy"].to_numpy()[suspects])
+    return constant
+
+
 def dosages(variants: pa.Table, n_donors: int, dtype: type = float) -> Array:
     """ALT counts as donors x variants. A missing call gets the variant's mean."""
     codes = unpack(variants["calls"], n_donors)
