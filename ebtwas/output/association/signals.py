@@ -76,7 +76,7 @@ def _expression_text(association: Association, locus: Locus) -> str:
     elif locus.unweighed:
         unweighed = association.genes.loc[locus.unweighed]
         z_scores = ", ".join(f"{gene.gene_name} has z = {gene.best_z:+.1f}" for gene in unweighed.itertuples())
-        text = f"{z_scores}, but the panel lacks the SNPs to weigh that"
+        text = f"{z_scores}, but the panel lacks the SNPs to say if that is the cause"
     elif locus.verdict == NO_GENE or not names:
         text = "not explained by the tested expression"
     else:
