@@ -11,7 +11,7 @@ import pyarrow as pa
 from ebtwas import log
 from ebtwas.arrays import Array
 from ebtwas.errors import InputError, examples
-from ebtwas.formats.genotypes.calls import dosages
+from ebtwas.formats.genotypes.calls import relative_variance, unpack
 from ebtwas.formats.genotypes.sources import open_genotypes
 from ebtwas.ld.regions import evenly
 from ebtwas.models.interface import Models, genotype_sd
@@ -43,9 +43,8 @@ class Harmonised:
         if len(rows) == 0 or (self.rows >= 0).all():
             return genotype_sd(sites)
         variants = self.panel[rows].read(["calls", "af", "ploidy"])
-        af, ploidy = variants["af"].to_numpy(), variants["ploidy"].to_numpy()
-        over_outbred = dosages(variants, self.panel.n_donors).var(axis=0) / (ploidy * af * (1 - af))
-        scale = np.median(ploidy) / np.median(sites["ploidy"].to_numpy())
+        over_outbred = relative_variance(variants, unpack(variants["calls"], self.panel.n_donors))
+        scale = np.median(variants["ploidy"].to_numpy()) / np.median(sites["ploidy"].to_numpy())
         if np.median(over_outbred) > 1.5:
             scale *= 2
         return genotype_sd(sites) * np.sqrt(scale)

@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
@@ -116,35 +115,26 @@ def _is_x(name: str) -> bool:
 def _well_imputed(batch: pa.Table, least: float, n_donors: int, counts: Counter[str]) -> pa.Table:
     """Without an INFO key, r2 is the dosages' variance over that of certain genotypes. Hard calls pass."""
     r2 = batch["r2"].to_numpy().copy()
-    estimated = np.flatnonzero(np.isnan(r2) & _has_dosages(batch, n_donors) & (batch["maf"].to_numpy() > 0))
+    estimated = np.flatnonzero(np.isnan(r2) & calls.has_dosages(batch, n_donors) & (batch["maf"].to_numpy() > 0))
     if len(estimated):
-        r2[estimated] = _r2_of_dosages(batch.take(estimated), calls.unpack(batch["calls"].take(estimated), n_donors))
+        r2[estimated] = calls.relative_variance(
+            batch.take(estimated), calls.unpack(batch["calls"].take(estimated), n_donors)
+        )
     counts["variants got their imputation r2 from their dosages"] += len(estimated)
     counts["variants have neither an imputation r2 nor dosages, and pass"] += int(np.isnan(r2).sum())
     counts[f"records were dropped: imputation r2 below {least:g}"] += int((r2 < least).sum())
     return batch.filter(~(r2 < least))
 
 
-def _has_dosages(batch: pa.Table, n_donors: int) -> Array:
-    return pc.binary_length(batch["calls"]).to_numpy() == 2 * n_donors  # A dosage takes two bytes.
-
-
-def _r2_of_dosages(variants: pa.Table, codes: Array) -> Array:
-    af = variants["af"].to_numpy()
-    with warnings.catch_warnings(action="ignore"):  # of a variant that has no call among these donors
-        variance = np.var(codes / calls.FULL, axis=1, where=codes >= 0)
-    return variance * variants["ploidy"].to_numpy() / (af * (1 - af))
-
-
 def _count_barely_varying(batch: pa.Table, n_donors: int) -> int:
-    rows = np.flatnonzero(_has_dosages(batch, n_donors) & (batch["maf"].to_numpy() >= COMMON_MAF))
+    rows = np.flatnonzero(calls.has_dosages(batch, n_donors) & (batch["maf"].to_numpy() >= COMMON_MAF))
     if len(rows) == 0:
         return 0
     first = pc.binary_slice(batch["calls"], 0, 2 * min(n_donors, SAMPLED_DONORS)).take(rows)
     data, _ = calls.bytes_and_offsets(first)
     codes = data[: 2 * len(rows) * min(n_donors, SAMPLED_DONORS)].view("<i2").reshape(len(rows), -1)
-    suspects = batch.take(rows[_r2_of_dosages(batch.select(["af", "ploidy"]).take(rows), codes) < 2 * POOR_R2])
-    return int((_r2_of_dosages(suspects, calls.unpack(suspects["calls"], n_donors)) < POOR_R2).sum())
+    suspects = batch.take(rows[calls.relative_variance(batch.select(["af", "ploidy"]).take(rows), codes) < 2 * POOR_R2])
+    return int((calls.relative_variance(suspects, calls.unpack(suspects["calls"], n_donors)) < POOR_R2).sum())
 
 
 def _unsorted(path: Path, chrom: str, earlier: int, later: int) -> InputError:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import vcf_text
 
 from ebtwas import associate
 
@@ -15,17 +16,12 @@ MODEL = SITES.head(4).assign(gene_id="G", tissue="T", weight=[1, 0.2, -0.2, 0.3]
 
 def result(path, field, rows):
     """The model's test with a panel that has these cells for each site, or lacks the site where they are None."""
-    lines = [
-        "##fileformat=VCFv4.2",
-        "##contig=<ID=1>",
-        '##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">',
-        '##FORMAT=<ID=DS,Number=A,Type=Float,Description="Dosage">',
-        "\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *(f"P{at}" for at in range(N_PEOPLE))]),
+    records = [
+        ("1", pos, ".", "A", "G", "PASS", field, list(map(str, cells)))
+        for pos, cells in zip(SITES.pos, rows, strict=True)
+        if cells is not None
     ]
-    for pos, cells in zip(SITES.pos, rows, strict=True):
-        if cells is not None:
-            lines.append("\t".join(["1", str(pos), ".", "A", "G", ".", "PASS", ".", field, *map(str, cells)]))
-    path.write_text("\n".join(lines) + "\n")
+    path.write_text(vcf_text([f"P{at}" for at in range(N_PEOPLE)], records))
     [row] = associate(MODEL, GWAS, reference=path, loci=False, min_coverage=0.01).associations.itertuples()
     return row
 

@@ -5,6 +5,7 @@ donor and other dosages sixteen; the length of the bytes tells which.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -125,11 +126,22 @@ def hard_calls(variants: pa.Table, n_donors: int) -> Array | None:
     return data[offsets[0] : offsets[-1]].reshape(-1, width) if (np.diff(offsets) == width).all() else None
 
 
+def has_dosages(variants: pa.Table, n_donors: int) -> Array:
+    return pc.binary_length(variants["calls"]).to_numpy() == 2 * n_donors  # A dosage takes two bytes.
+
+
+def relative_variance(variants: pa.Table, codes: Array) -> Array:
+    """Over that of certain genotypes in outbred donors. It is the imputation r2 of dosages, and 2 in inbred lines."""
+    af = variants["af"].to_numpy()
+    with warnings.catch_warnings(action="ignore"):  # of a variant that has no call among these donors
+        variance = np.var(codes / FULL, axis=1, where=codes >= 0)
+    return variance * variants["ploidy"].to_numpy() / (af * (1 - af))
+
+
 def is_constant(variants: pa.Table, n_donors: int) -> Array:
     """For each polymorphic variant, whether all its dosages lie within half an allele of each other."""
-    has_dosages = pc.binary_length(variants["calls"]).to_numpy() != math.ceil(n_donors / 4)
     # Hard calls can be so only if everyone is a heterozygote.
-    suspects = np.flatnonzero(has_dosages | (variants["maf"].to_numpy() == 0.5))
+    suspects = np.flatnonzero(has_dosages(variants, n_donors) | (variants["maf"].to_numpy() == 0.5))
     codes = unpack(variants["calls"].take(suspects), n_donors)
     spread = codes.max(axis=1, initial=0) - codes.min(axis=1, initial=FULL, where=codes >= 0)
     constant = np.zeros(len(variants), bool)
